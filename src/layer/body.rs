@@ -1,0 +1,136 @@
+use std::fmt;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use bytes::Bytes;
+use http::header::CONTENT_TYPE;
+use http::{HeaderMap, Response};
+use http_body::{Body as HttpBody, Frame};
+use tonic::Status;
+use tonic::body::Body;
+
+use super::call::{Call, Reply};
+use super::rejection::GRPC_STATUS;
+use crate::rt::BoxFuture;
+
+/// The body of a response through an [`AuthService`](crate::AuthService).
+///
+/// A rejection can come in the trailers, after the caller has the headers. The retry then runs in
+/// here, and its messages follow as if nothing had happened.
+#[derive(Default)]
+pub struct ResponseBody {
+    inner: Body,
+    state: State,
+    /// The headers of such a retry. Too late to be headers, they join the trailers, where a unary
+    /// caller finds them in its metadata all the same.
+    late_headers: Option<Box<HeaderMap>>,
+}
+
+#[derive(Default)]
+enum State {
+    /// Frames pass through unseen.
+    #[default]
+    Plain,
+    /// The trailers may still bring a rejection.
+    Watching(Box<Call>),
+    /// They did. `inner` is empty until the retry answers.
+    Retrying(BoxFuture<'static, Reply>),
+}
+
+impl ResponseBody {
+    #[inline]
+    pub(super) fn plain(inner: Body) -> Self {
+        Self { inner, state: State::Plain, late_headers: None }
+    }
+
+    #[inline]
+    pub(super) fn watching(inner: Body, call: Box<Call>) -> Self {
+        Self { inner, state: State::Watching(call), late_headers: None }
+    }
+
+    #[cold]
+    fn retry(&mut self, call: Box<Call>, trailers: HeaderMap) {
+        let mut rejection = Response::new(Body::empty());
+        *rejection.headers_mut() = trailers;
+        self.inner = Body::empty();
+        self.state = State::Retrying(Box::pin(call.settle(rejection)));
+    }
+
+    /// Goes on with the retry's response. One that is only a status gives the trailers.
+    #[cold]
+    fn resume(&mut self, response: Response<Self>) -> Option<HeaderMap> {
+        let (parts, body) = response.into_parts();
+        if parts.headers.contains_key(&GRPC_STATUS) {
+            return Some(parts.headers);
+        }
+        *self = Self { late_headers: Some(Box::new(parts.headers)), ..body };
+        None
+    }
+
+    #[cold]
+    fn add_late_headers(late: &HeaderMap, trailers: &mut HeaderMap) {
+        for name in late.keys() {
+            if name != CONTENT_TYPE
+                && !name.as_str().starts_with("grpc-")
+                && !trailers.contains_key(name)
+            {
+                for value in late.get_all(name) {
+                    trailers.append(name, value.clone());
+                }
+            }
+        }
+    }
+}
+
+impl HttpBody for ResponseBody {
+    type Data = Bytes;
+    type Error = Status;
+
+    #[inline]
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Status>>> {
+        let this = &mut *self;
+        loop {
+            if let State::Retrying(reply) = &mut this.state {
+                let reply = ready!(reply.as_mut().poll(cx));
+                this.state = State::Plain;
+                if let Some(trailers) = this.resume(reply?) {
+                    return Poll::Ready(Some(Ok(Frame::trailers(trailers))));
+                }
+            }
+            let mut polled = Pin::new(&mut this.inner).poll_frame(cx);
+            let (Poll::Ready(Some(Ok(frame))), State::Watching(call)) =
+                (&mut polled, &mut this.state)
+            else {
+                return polled;
+            };
+            let Some(trailers) = frame.trailers_mut() else {
+                if frame.data_ref().is_some_and(|data| !data.is_empty()) {
+                    call.on_message();
+                }
+                return polled;
+            };
+            if let Some(late) = &this.late_headers {
+                Self::add_late_headers(late, trailers);
+            }
+            match std::mem::take(&mut this.state) {
+                State::Watching(call) if call.judge(trailers) == Some(true) => {
+                    this.retry(call, std::mem::take(trailers));
+                }
+                _ => return polled,
+            }
+        }
+    }
+
+    fn is_end_stream(&self) -> bool {
+        !matches!(self.state, State::Retrying(_)) && self.inner.is_end_stream()
+    }
+}
+
+impl fmt::Debug for ResponseBody {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ResponseBody").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,188 @@
+use std::fmt;
+use std::sync::Arc;
+
+use tonic::Code;
+use tower::Layer;
+
+use super::rejection::Classifier;
+use super::service::Transport;
+use super::{AuthService, HeaderFormat};
+use crate::manager::TokenManager;
+use crate::provider::CurrentTokenProvider;
+
+/// Authenticates the calls of a gRPC client, and keeps it working when its token is rejected.
+///
+/// ```
+/// use tonic::transport::Channel;
+/// use tonic_reauth::{AuthLayer, AuthService, TokenManager};
+/// use tower::Layer;
+///
+/// fn authenticated(channel: Channel, tokens: TokenManager) -> AuthService<Channel> {
+///     AuthLayer::new(tokens).exempt("/grpc.health.v1.Health/").layer(channel)
+/// }
+/// ```
+///
+/// # What is replayed
+///
+/// | when the rejection comes | what happens |
+/// |---|---|
+/// | after a request of one message, before any response message | refresh, replay |
+/// | on a streaming request, before the response headers, unless the token expired meanwhile | refresh, replay |
+/// | later, or beyond the [replay limit](Self::replay_limit) | the caller gets the status; a refresh starts |
+///
+/// **Replay assumes that a server which answers `UNAUTHENTICATED` has not acted on the request.**
+/// Where that does not hold, use [`no_replay`](Self::no_replay) or [`NoReplay`](crate::NoReplay).
+pub struct AuthLayer<P = TokenManager> {
+    provider: Arc<P>,
+    pub(super) settings: Settings,
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct Settings {
+    pub(super) header: HeaderFormat,
+    pub(super) classifier: Classifier,
+    pub(super) exempt: Methods,
+    pub(super) no_replay: Methods,
+    pub(super) replay_limit: usize,
+    pub(super) max_retries: u32,
+    pub(super) allow_plaintext: bool,
+}
+
+impl<P: CurrentTokenProvider> AuthLayer<P> {
+    /// A layer that sends `authorization: Bearer <token>` with tokens from `provider`.
+    pub fn new(provider: P) -> Self {
+        let settings = Settings {
+            header: HeaderFormat::bearer(),
+            classifier: Classifier::default(),
+            exempt: Methods::default(),
+            no_replay: Methods::default(),
+            replay_limit: 4 * 1024 * 1024,
+            max_retries: 1,
+            allow_plaintext: false,
+        };
+        Self { provider: Arc::new(provider), settings }
+    }
+
+    /// Sets how the token is written into the request.
+    #[must_use]
+    pub fn header(mut self, format: HeaderFormat) -> Self {
+        self.settings.header = format;
+        self
+    }
+
+    /// Sets which statuses mean "get a new token", by code and message. By default that is
+    /// `UNAUTHENTICATED` alone. A bare HTTP 401 is shown as `UNAUTHENTICATED`, and `OK` is never shown.
+    ///
+    /// ```
+    /// # use tonic::Code;
+    /// # fn set(layer: tonic_reauth::AuthLayer) -> tonic_reauth::AuthLayer {
+    /// layer.classifier(|code, message| {
+    ///     code == Code::Unauthenticated || message.ends_with("revision of auth store is old")
+    /// })
+    /// # }
+    /// ```
+    #[must_use]
+    pub fn classifier(
+        mut self,
+        is_rejection: impl Fn(Code, &str) -> bool + Send + Sync + 'static,
+    ) -> Self {
+        self.settings.classifier = Classifier::new(is_rejection);
+        self
+    }
+
+    /// Sends a method, `/package.Service/Method`, or a whole service, `/package.Service/`, without a
+    /// token.
+    #[must_use]
+    pub fn exempt(mut self, method: impl AsRef<str>) -> Self {
+        self.settings.exempt.add(method.as_ref());
+        self
+    }
+
+    /// Never sends this method, or service, a second time. Its rejection goes to the caller and
+    /// starts a refresh.
+    ///
+    /// Use it where the server may act on a request and still answer `UNAUTHENTICATED`, for example
+    /// by passing on the status of a service behind it.
+    #[must_use]
+    pub fn no_replay(mut self, method: impl AsRef<str>) -> Self {
+        self.settings.no_replay.add(method.as_ref());
+        self
+    }
+
+    /// How many bytes of messages are kept for a replay of each call: 4 MiB by default.
+    #[must_use]
+    pub fn replay_limit(mut self, bytes: usize) -> Self {
+        self.settings.replay_limit = bytes;
+        self
+    }
+
+    /// How often a rejected call is sent again: once by default. Zero switches replay off.
+    ///
+    /// A call gets one retry beyond this if a retry's token was
+    /// [adopted](crate::Replacement::adopted), not newly issued.
+    #[must_use]
+    pub fn max_retries(mut self, retries: u32) -> Self {
+        self.settings.max_retries = retries;
+        self
+    }
+}
+
+impl<S: Transport, P: CurrentTokenProvider> Layer<S> for AuthLayer<P> {
+    type Service = AuthService<S, P>;
+
+    fn layer(&self, inner: S) -> Self::Service {
+        AuthService::new(inner, self.provider.clone(), self.settings.clone())
+    }
+}
+
+impl<P> Clone for AuthLayer<P> {
+    fn clone(&self) -> Self {
+        Self { provider: self.provider.clone(), settings: self.settings.clone() }
+    }
+}
+
+impl<P> fmt::Debug for AuthLayer<P> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("AuthLayer").field("settings", &self.settings).finish_non_exhaustive()
+    }
+}
+
+/// Names of methods and services, without slashes at their ends.
+#[derive(Clone, Debug, Default)]
+pub(super) struct Methods(Vec<Box<str>>);
+
+impl Methods {
+    fn add(&mut self, name: &str) {
+        self.0.push(name.trim().trim_matches('/').into());
+    }
+
+    /// Names match at the end of the path, because a client's origin can put a prefix before them.
+    #[inline]
+    pub(super) fn contains(&self, uri: &http::Uri) -> bool {
+        self.0.iter().any(|name| {
+            let path = uri.path();
+            let service = path.rsplit_once('/').map_or("", |(service, _)| service);
+            let named = if name.contains('/') { path } else { service };
+            named.strip_suffix(&**name).is_some_and(|prefix| prefix.ends_with('/'))
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn names_match_whole_segments() {
+        let mut methods = Methods::default();
+        methods.add("/a.Auth/Login");
+        methods.add("a.Health");
+        let contains = |path: &str| methods.contains(&path.parse().unwrap());
+        for path in ["/a.Auth/Login", "/prefix/a.Auth/Login", "/a.Health/Check"] {
+            assert!(contains(path), "{path}");
+        }
+        for path in ["/a.Auth/Login2", "/ba.Auth/Login", "/a.Health2/Check", "/b/a.Health", "/"] {
+            assert!(!contains(path), "{path}");
+        }
+    }
+}

@@ -1,0 +1,273 @@
+//! One authenticated call, and what happens when it is rejected.
+
+use std::future::Future;
+use std::sync::Arc;
+use std::task::{Context, Waker};
+use std::time::Duration;
+
+use http::{HeaderName, HeaderValue, Request, Response, StatusCode};
+use tokio::time::Instant;
+use tonic::Status;
+use tonic::body::Body;
+
+use super::builder::Settings;
+use super::deadline::{Deadline, GRPC_TIMEOUT};
+use super::head::Head;
+use super::recording::Recording;
+use super::rules::{self, Delivered};
+use super::{NoReplay, ResponseBody, rejection};
+use crate::provider::DynProvider;
+use crate::rt::{self, BoxFuture, wall_clock};
+use crate::telemetry;
+use crate::token::{
+    Token, TokenError, TokenErrorKind, TokenRefreshContext, TokenRefreshReason, Verdict,
+};
+
+static GRPC_ACCEPT_ENCODING: HeaderName = HeaderName::from_static("grpc-accept-encoding");
+static GRPC_ENCODING: HeaderName = HeaderName::from_static("grpc-encoding");
+
+/// An attempt that lasted this long was not rejected out of hand.
+const LASTING: Duration = Duration::from_secs(1);
+
+pub(super) type Reply = Result<Response<ResponseBody>, Status>;
+
+/// What the calls of one service share. The slow path needs no type of the user's.
+pub(super) struct Shared {
+    pub(super) settings: Settings,
+    pub(super) provider: Arc<dyn DynProvider>,
+    /// Waits until a clone of the wrapped service is ready, and calls it.
+    pub(super) send: Box<SendFn>,
+}
+
+type SendFn = dyn Fn(Outgoing) -> BoxFuture<'static, Result<Response<Body>, Status>> + Send + Sync;
+
+/// A request that has had to wait.
+pub(super) struct Outgoing {
+    request: Request<Body>,
+    pub(super) deadline: Deadline,
+}
+
+impl Outgoing {
+    pub(super) fn into_request(mut self) -> Request<Body> {
+        self.deadline.write(self.request.headers_mut());
+        self.request
+    }
+}
+
+pub(super) struct Call {
+    shared: Arc<Shared>,
+    head: Head,
+    recording: Recording,
+    /// The token of the attempt under way.
+    token: Token,
+    /// Whether it was issued to mend this call.
+    token_is_new: bool,
+    /// When this attempt began, if the token had not expired by then. The first attempt of a
+    /// one-message request has no use for it, and saves reading the clocks.
+    live_since: Option<Instant>,
+    attempt: u32,
+    /// Whether a retry has had an adopted token, which earns the call one more.
+    adopted: bool,
+    delivered: Delivered,
+    /// The compression that the caller's decoder was set up for, by the headers that it got.
+    encoding: Option<HeaderValue>,
+}
+
+/// The slow start of a call for which the provider has no token at hand.
+pub(super) fn wait_for_token(
+    shared: Arc<Shared>,
+    mut request: Request<Body>,
+) -> impl Future<Output = Reply> + Send + 'static {
+    let deadline = Deadline::starting_now(request.headers().get(&GRPC_TIMEOUT));
+    async move {
+        let context = TokenRefreshContext::new(TokenRefreshReason::ExpiredCachedToken);
+        let mut call = match deadline
+            .limit("a token", shared.provider.clone().replace(None, context))
+            .await?
+        {
+            Ok(replacement) => Call::start(shared.clone(), replacement.into_token(), &mut request)?,
+            // The refresh itself is making this call.
+            Err(error) if error.kind() == TokenErrorKind::Reentrant => None,
+            Err(error) => return Err(error.into()),
+        };
+        if let Some(call) = &mut call {
+            call.head.deadline = deadline;
+        }
+        let response = (shared.send)(Outgoing { request, deadline }).await?;
+        match call {
+            Some(call) => call.settle(response).await,
+            None => Ok(response.map(ResponseBody::plain)),
+        }
+    }
+}
+
+impl Call {
+    /// Puts the token on `request` and starts to record it. Gives `None` if the caller's own
+    /// credentials are on it.
+    #[inline]
+    pub(super) fn start(
+        shared: Arc<Shared>,
+        token: Token,
+        request: &mut Request<Body>,
+    ) -> Result<Option<Box<Self>>, TokenError> {
+        let settings = &shared.settings;
+        let head = Head::copy(request);
+        if !settings.header.apply(&token, request.headers_mut())? {
+            return Ok(None);
+        }
+        let replay = settings.max_retries > 0
+            && !settings.no_replay.contains(request.uri())
+            && !head.has_extension::<NoReplay>();
+        let body = std::mem::take(request.body_mut());
+        let (recording, body) = Recording::start(body, replay.then_some(settings.replay_limit));
+        *request.body_mut() = body;
+        Ok(Some(Box::new(Self {
+            live_since: if recording.shape().is_single() { None } else { live_now(&token) },
+            shared,
+            head,
+            recording,
+            token,
+            token_is_new: false,
+            attempt: 1,
+            adopted: false,
+            delivered: Delivered::Nothing,
+            encoding: None,
+        })))
+    }
+
+    /// Looks at a response's head. Gives the call back if it was rejected.
+    #[inline]
+    pub(super) fn on_response(
+        mut self: Box<Self>,
+        mut response: Response<Body>,
+    ) -> Result<Response<ResponseBody>, (Box<Self>, Response<Body>)> {
+        let status = response.status();
+        // Once the caller has headers, only a status can tell it of an HTTP error.
+        if status == StatusCode::UNAUTHORIZED
+            || (status != StatusCode::OK && self.delivered != Delivered::Nothing)
+        {
+            rejection::translate_http_error(&mut response);
+        }
+        match self.judge(response.headers()) {
+            Some(true) => Err((self, response)),
+            Some(false) => Ok(response.map(ResponseBody::plain)),
+            None => {
+                if self.delivered == Delivered::Nothing {
+                    self.delivered = Delivered::Headers;
+                    self.encoding = response.headers().get(&GRPC_ENCODING).cloned();
+                    self.recording.keep_if_single();
+                }
+                Ok(response.map(|body| ResponseBody::watching(body, self)))
+            }
+        }
+    }
+
+    #[inline]
+    pub(super) fn on_message(&mut self) {
+        if self.delivered != Delivered::Message {
+            self.delivered = Delivered::Message;
+            self.recording.discard();
+            self.token.note(Verdict::accepted(self.attempt));
+        }
+    }
+
+    /// Whether the status in `headers` is a rejection, or `None` if they hold no status.
+    #[inline]
+    pub(super) fn judge(&self, headers: &http::HeaderMap) -> Option<bool> {
+        let rejected = self.shared.settings.classifier.judge(headers)?;
+        if !rejected {
+            self.token.note(Verdict::accepted(self.attempt));
+        }
+        Some(rejected)
+    }
+
+    /// Retries until there is a response that the caller should have.
+    pub(super) async fn settle(mut self: Box<Self>, mut response: Response<Body>) -> Reply {
+        loop {
+            let rejection;
+            (self, rejection) = match self.on_response(response) {
+                Ok(response) => return Ok(response),
+                // Dropping the body frees the old attempt's stream.
+                Err((call, response)) => (call, response.map(drop)),
+            };
+            response = match self.retry(rejection.headers()).await? {
+                Some(response) => response,
+                None => return Ok(rejection.map(|()| ResponseBody::plain(Body::empty()))),
+            };
+        }
+    }
+
+    /// Sends the call again with another token. `None` passes the rejection on to the caller.
+    async fn retry(
+        &mut self,
+        rejection: &http::HeaderMap,
+    ) -> Result<Option<Response<Body>>, Status> {
+        let settings = &self.shared.settings;
+        let expired = self.live_since.is_some() && self.token.is_expired_at(wall_clock());
+        if expired && self.live_since.is_some_and(|since| since.elapsed() >= LASTING) {
+            // A quiet stream can outlast many tokens, and each of them did its job.
+            self.token.note(Verdict::accepted(self.attempt));
+            (self.attempt, self.adopted) = (1, false);
+        }
+        let may_replay = |shape| rules::may_replay(shape, self.delivered, expired);
+        let reason = rules::reason(self.recording.shape(), self.delivered);
+        let context = TokenRefreshContext::new(reason).with_attempt(self.attempt);
+        tracing::debug!(method = self.head.path(), %reason, attempt = self.attempt, "token rejected");
+        let replace = self.shared.provider.clone().replace(Some(self.token.clone()), context);
+
+        if self.attempt > 1 && may_replay(self.recording.shape()) {
+            if self.token_is_new {
+                self.token.note(Verdict::RejectedOnRetry);
+            }
+            if self.attempt > settings.max_retries.saturating_add(self.adopted.into()) {
+                return Err(rejection::rejected_again(rejection, &self.token));
+            }
+        }
+        let Some(body) = self.recording.rewind(may_replay) else {
+            start_now(replace);
+            return Ok(None);
+        };
+
+        let deadline = self.head.deadline;
+        let replacement = match deadline.limit("a token", replace).await? {
+            Err(error) if error.kind() == TokenErrorKind::Reentrant => return Ok(None),
+            replacement => replacement?,
+        };
+        self.token_is_new = replacement.is_issued();
+        self.adopted |= !self.token_is_new;
+        let token = replacement.into_token();
+        if token == self.token {
+            return match self.attempt {
+                1 => Ok(None),
+                _ => Err(rejection::rejected_again(rejection, &token)),
+            };
+        }
+
+        let mut request = self.head.rebuild(body);
+        settings.header.apply(&token, request.headers_mut())?;
+        if self.delivered == Delivered::Headers {
+            // The caller's decoder is set up, so the server may not choose another compression now.
+            let encoding = self.encoding.clone().unwrap_or(HeaderValue::from_static("identity"));
+            request.headers_mut().insert(&GRPC_ACCEPT_ENCODING, encoding);
+        }
+        self.live_since = live_now(&token);
+        self.token = token;
+        self.attempt += 1;
+        telemetry::retry(reason);
+        (self.shared.send)(Outgoing { request, deadline }).await.map(Some)
+    }
+}
+
+fn live_now(token: &Token) -> Option<Instant> {
+    (!token.is_expired_at(wall_clock())).then(Instant::now)
+}
+
+/// Starts a refresh that this call will not wait for. Polling it here, not just in a task, lets the
+/// provider withdraw the token before the caller's next call.
+fn start_now<T: 'static>(mut refresh: BoxFuture<'static, T>) {
+    if refresh.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending() {
+        rt::spawn(async move {
+            refresh.await;
+        });
+    }
+}

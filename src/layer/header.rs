@@ -1,0 +1,131 @@
+use std::fmt;
+use std::sync::Arc;
+
+use arc_swap::ArcSwapOption;
+use http::header::AUTHORIZATION;
+use http::{HeaderMap, HeaderName};
+
+use crate::token::{BoxError, Token, TokenError, TokenErrorKind};
+
+/// How a token is written into a request. Its headers are marked sensitive.
+///
+/// If the caller has set one of these headers, the call goes out as it is, and is not retried.
+///
+/// ```
+/// use http::{HeaderMap, HeaderName};
+/// use tonic_reauth::HeaderFormat;
+///
+/// let cognito = HeaderFormat::bare();
+/// let etcd = HeaderFormat::bare_in(HeaderName::from_static("token"));
+/// let custom = HeaderFormat::custom(|token| {
+///     let mut headers = HeaderMap::new();
+///     headers.insert("cookie", format!("session={}", token.expose()).parse()?);
+///     Ok(headers)
+/// });
+/// ```
+#[derive(Clone)]
+pub struct HeaderFormat(Kind);
+
+#[derive(Clone)]
+enum Kind {
+    Bearer(HeaderName),
+    Bare(HeaderName),
+    Custom(Arc<Custom<Build>>),
+}
+
+type Build = dyn Fn(&Token) -> Result<HeaderMap, BoxError> + Send + Sync;
+
+struct Custom<F: ?Sized> {
+    last: ArcSwapOption<(Token, HeaderMap)>,
+    build: F,
+}
+
+impl HeaderFormat {
+    /// `authorization: Bearer <token>`, the default.
+    pub fn bearer() -> Self {
+        Self::bearer_in(AUTHORIZATION)
+    }
+
+    /// `<name>: Bearer <token>`.
+    pub fn bearer_in(name: HeaderName) -> Self {
+        Self(Kind::Bearer(name))
+    }
+
+    /// `authorization: <token>`.
+    pub fn bare() -> Self {
+        Self::bare_in(AUTHORIZATION)
+    }
+
+    /// `<name>: <token>`.
+    pub fn bare_in(name: HeaderName) -> Self {
+        Self(Kind::Bare(name))
+    }
+
+    /// The headers that `build` makes. They are built once for each token, and reused.
+    pub fn custom(
+        build: impl Fn(&Token) -> Result<HeaderMap, BoxError> + Send + Sync + 'static,
+    ) -> Self {
+        Self(Kind::Custom(Arc::new(Custom { last: ArcSwapOption::empty(), build })))
+    }
+
+    /// Whether the caller has set the header. A custom format knows its names after its first token.
+    #[inline]
+    pub(super) fn is_set(&self, headers: &HeaderMap) -> bool {
+        match &self.0 {
+            Kind::Bearer(name) | Kind::Bare(name) => headers.contains_key(name),
+            Kind::Custom(custom) => {
+                custom.last.load().as_ref().is_some_and(|last| overlap(&last.1, headers))
+            }
+        }
+    }
+
+    /// Adds the token's headers, or returns false if the caller has set one of them.
+    #[inline]
+    pub(super) fn apply(&self, token: &Token, headers: &mut HeaderMap) -> Result<bool, TokenError> {
+        match &self.0 {
+            Kind::Bearer(name) => headers.insert(name, token.bearer_header().clone()),
+            Kind::Bare(name) => headers.insert(name, token.bare_header().clone()),
+            Kind::Custom(custom) => return custom.apply(token, headers),
+        };
+        Ok(true)
+    }
+}
+
+impl Custom<Build> {
+    fn apply(&self, token: &Token, headers: &mut HeaderMap) -> Result<bool, TokenError> {
+        let built = match self.last.load_full().filter(|last| last.0 == *token) {
+            Some(built) => built,
+            None => {
+                let mut own = (self.build)(token).map_err(|cause| {
+                    TokenError::new(TokenErrorKind::InvalidToken, cause)
+                        .without_secrets(&[token.expose()])
+                })?;
+                own.values_mut().for_each(|value| value.set_sensitive(true));
+                let built = Arc::new((token.clone(), own));
+                self.last.store(Some(built.clone()));
+                built
+            }
+        };
+        if overlap(&built.1, headers) {
+            return Ok(false);
+        }
+        for (name, value) in &built.1 {
+            headers.append(name, value.clone());
+        }
+        Ok(true)
+    }
+}
+
+fn overlap(own: &HeaderMap, headers: &HeaderMap) -> bool {
+    own.keys().any(|name| headers.contains_key(name))
+}
+
+impl fmt::Debug for HeaderFormat {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.0 {
+            Kind::Bearer(name) => f.debug_tuple("Bearer").field(name).finish(),
+            Kind::Bare(name) => f.debug_tuple("Bare").field(name).finish(),
+            Kind::Custom(_) => f.write_str("Custom"),
+        }
+    }
+}

@@ -1,0 +1,110 @@
+//! Keeps a request's body so that it can be sent again.
+
+use std::pin::Pin;
+use std::task::{Context, Poll, Waker};
+
+use bytes::Bytes;
+use http_body::{Body as _, Frame, SizeHint};
+use tonic::Status;
+use tonic::body::Body;
+
+use super::framing::Framing;
+use super::rules::Shape;
+use super::tape::Tape;
+
+pub(super) enum Recording {
+    /// The whole request was there at once, as a unary call's is. Nothing is shared or locked.
+    Whole(Bytes, Shape),
+    /// The request is recorded as it is sent.
+    Tape(Tape),
+    /// No replay is possible.
+    Gone(Shape),
+}
+
+impl Recording {
+    /// Returns the recording, and the body for the first attempt. With no limit nothing is kept,
+    /// but the request's shape is still noted.
+    #[inline]
+    pub(super) fn start(mut body: Body, limit: Option<usize>) -> (Self, Body) {
+        // Whoever sends the rest polls again, with a real waker.
+        let mut poll = || Pin::new(&mut body).poll_frame(&mut Context::from_waker(Waker::noop()));
+        let (first, second) = match poll() {
+            Poll::Ready(Some(Ok(frame))) if frame.is_data() => (frame.into_data().ok(), poll()),
+            other => (None, other),
+        };
+        let (Some(data), Poll::Ready(None)) = (&first, &second) else {
+            let (tape, body) = Tape::start(body, limit, first, second);
+            return (Self::Tape(tape), body);
+        };
+        let mut framing = Framing::default();
+        framing.feed(data);
+        let shape = Shape { messages: framing.messages, ended: true, paused: false };
+        let recording = match limit {
+            Some(limit) if framing.fits(limit) => Self::Whole(data.clone(), shape),
+            _ => Self::Gone(shape),
+        };
+        (recording, Body::new(Once(first)))
+    }
+
+    #[inline]
+    pub(super) fn shape(&self) -> Shape {
+        match self {
+            Self::Whole(_, shape) | Self::Gone(shape) => *shape,
+            Self::Tape(tape) => tape.shape(),
+        }
+    }
+
+    /// Takes the request from the attempt that has it, and returns it from its start. Gives `None`,
+    /// and changes nothing, unless the recording is whole and `allowed` agrees.
+    pub(super) fn rewind(&self, allowed: impl FnOnce(Shape) -> bool) -> Option<Body> {
+        match self {
+            Self::Whole(data, shape) => {
+                allowed(*shape).then(|| Body::new(Once(Some(data.clone()))))
+            }
+            Self::Tape(tape) => tape.rewind(allowed),
+            Self::Gone(_) => None,
+        }
+    }
+
+    /// From now on, only a request of one message can be replayed.
+    #[inline]
+    pub(super) fn keep_if_single(&mut self) {
+        match self {
+            Self::Whole(_, shape) if !shape.is_single() => self.discard(),
+            Self::Tape(tape) => tape.keep_if_single(),
+            _ => {}
+        }
+    }
+
+    #[inline]
+    pub(super) fn discard(&mut self) {
+        *self = Self::Gone(self.shape());
+    }
+}
+
+/// A body of one frame. It says that it ends with that frame, which spares HTTP/2 an empty one.
+struct Once(Option<Bytes>);
+
+impl http_body::Body for Once {
+    type Data = Bytes;
+    type Error = Status;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        _: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Status>>> {
+        Poll::Ready(self.0.take().map(|data| Ok(Frame::data(data))))
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.0.is_none()
+    }
+
+    // An exact hint would make hyper add a `content-length` that a bare channel does not send.
+    fn size_hint(&self) -> SizeHint {
+        SizeHint::default()
+    }
+}
+
+#[cfg(test)]
+mod tests;

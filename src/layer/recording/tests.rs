@@ -1,0 +1,153 @@
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, OnceLock};
+use std::task::Wake;
+
+use futures_util::stream;
+use http_body_util::StreamBody;
+use proptest::collection::vec;
+use proptest::prelude::*;
+
+use super::super::framing::frame;
+use super::*;
+
+/// A body that gives each chunk in turn. `None` is a pause.
+fn scripted(script: Vec<Option<Vec<u8>>>) -> Body {
+    let mut script = script.into_iter();
+    Body::new(StreamBody::new(stream::poll_fn(move |_| match script.next() {
+        Some(Some(chunk)) => Poll::Ready(Some(Ok::<_, Status>(Frame::data(Bytes::from(chunk))))),
+        Some(None) => Poll::Pending,
+        None => Poll::Ready(None),
+    })))
+}
+
+/// Polls up to `polls` times. Returns the bytes, and whether the body ended.
+fn read(body: &mut Body, polls: usize) -> Result<(Vec<u8>, bool), Status> {
+    let mut bytes = Vec::new();
+    for _ in 0..polls {
+        match Pin::new(&mut *body).poll_frame(&mut Context::from_waker(Waker::noop())) {
+            Poll::Ready(Some(frame)) => bytes.extend(frame?.into_data().unwrap_or_default()),
+            Poll::Ready(None) => return Ok((bytes, true)),
+            Poll::Pending => {}
+        }
+    }
+    Ok((bytes, false))
+}
+
+proptest! {
+    #![proptest_config(crate::seeded())]
+
+    #[test]
+    fn a_replay_has_the_same_bytes_wherever_the_request_was_cut(
+        messages in vec(vec(any::<u8>(), 0..20), 0..4),
+        chunk in 1..60usize,
+        pauses: u64,
+    ) {
+        let bytes: Vec<u8> = messages.iter().flat_map(|message| frame(message)).collect();
+        let script: Vec<_> = bytes.chunks(chunk).enumerate().flat_map(|(i, chunk)| {
+            (pauses >> (i % 64) & 1 == 1).then_some(None).into_iter().chain([Some(chunk.to_vec())])
+        }).collect();
+        let polls = script.len() + 2;
+        for cut in 0..=polls {
+            let (recording, mut first) = Recording::start(scripted(script.clone()), Some(1000));
+            let (sent, _) = read(&mut first, cut).unwrap();
+            prop_assert!(bytes.starts_with(&sent));
+            // The first attempt still holds its body, and so will the second.
+            let mut second = recording.rewind(|_| true).unwrap();
+            read(&mut second, polls - cut).unwrap();
+            let mut third = recording.rewind(|_| true).unwrap();
+            if cut % 2 == 0 {
+                drop(recording);
+            }
+            prop_assert_eq!(read(&mut third, polls).unwrap(), (bytes.clone(), true));
+        }
+    }
+
+    #[test]
+    fn a_request_is_sent_whole_whatever_the_limit(count in 1..6usize, limit in 0..60usize) {
+        let (recording, mut body) = Recording::start(scripted(vec![Some(frame(&[7; 10])); count]), Some(limit));
+        prop_assert_eq!(read(&mut body, 10).unwrap(), (frame(&[7; 10]).repeat(count), true));
+        prop_assert_eq!(recording.rewind(|_| true).is_some(), count * 10 <= limit);
+    }
+}
+
+#[derive(Default)]
+struct Wakes(AtomicUsize);
+
+impl Wake for Wakes {
+    fn wake(self: Arc<Self>) {
+        self.0.fetch_add(1, Ordering::SeqCst);
+    }
+}
+
+#[test]
+fn the_old_attempt_is_woken_and_fails_rather_than_ends() {
+    let (recording, mut old) = Recording::start(scripted(vec![None, None]), Some(100));
+    let wakes = Arc::new(Wakes::default());
+    assert!(
+        Pin::new(&mut old).poll_frame(&mut Context::from_waker(&wakes.clone().into())).is_pending()
+    );
+    let _new = recording.rewind(|_| true).unwrap();
+    assert_eq!(wakes.0.load(Ordering::SeqCst), 1);
+    assert_eq!(read(&mut old, 1).unwrap_err().code(), tonic::Code::Cancelled);
+}
+
+#[test]
+fn a_frame_that_arrives_during_the_hand_over_goes_to_the_new_attempt() {
+    let recording = Arc::new(OnceLock::<Recording>::new());
+    let (wakes, (hand, take)) = (Arc::new(Wakes::default()), std::sync::mpsc::channel());
+    let (inside, waker) = (recording.clone(), Waker::from(wakes.clone()));
+    let source = stream::poll_fn(move |_| {
+        let Some(recording) = inside.get() else { return Poll::Pending };
+        let mut new = recording.rewind(|_| true).unwrap();
+        assert!(Pin::new(&mut new).poll_frame(&mut Context::from_waker(&waker)).is_pending());
+        hand.send(new).unwrap();
+        Poll::Ready(Some(Ok::<_, Status>(Frame::data(Bytes::from(frame(b"over the limit"))))))
+    });
+    let (started, mut old) = Recording::start(Body::new(StreamBody::new(source)), Some(1));
+    recording.get_or_init(|| started);
+    assert!(read(&mut old, 1).is_err());
+    assert_eq!(wakes.0.load(Ordering::SeqCst), 1);
+    assert_eq!(read(&mut take.recv().unwrap(), 1).unwrap().0, frame(b"over the limit"));
+}
+
+#[test]
+fn trailers_are_replayed_and_a_failed_request_is_not() {
+    let trailers = http::HeaderMap::from_iter([(http::header::ETAG, "a".parse().unwrap())]);
+    let body = |last| {
+        Body::new(StreamBody::new(stream::iter([Ok(Frame::data(frame(b"a").into())), last])))
+    };
+
+    let (recording, _first) =
+        Recording::start(body(Ok(Frame::trailers(trailers.clone()))), Some(100));
+    let replay = http_body_util::BodyExt::collect(recording.rewind(|_| true).unwrap());
+    let replay = futures_util::FutureExt::now_or_never(replay).unwrap().unwrap();
+    assert_eq!(replay.trailers(), Some(&trailers));
+
+    let (recording, mut first) =
+        Recording::start(body(Err(Status::out_of_range("big"))), Some(100));
+    assert!(recording.rewind(|_| true).is_none());
+    assert_eq!(read(&mut first, 2).unwrap_err().message(), "big");
+}
+
+#[test]
+fn frames_are_freed_once_no_replay_is_possible() {
+    let held = |script: &[&Bytes], pause: bool, end: fn(&mut Recording)| {
+        let frames: Vec<_> =
+            script.iter().map(|&data| Ok::<_, Status>(Frame::data(data.clone()))).collect();
+        let tail = stream::poll_fn(move |_| if pause { Poll::Pending } else { Poll::Ready(None) });
+        let source = futures_util::StreamExt::chain(stream::iter(frames), tail);
+        let (mut recording, mut body) =
+            Recording::start(Body::new(StreamBody::new(source)), Some(100));
+        read(&mut body, 5).unwrap();
+        end(&mut recording);
+        !script[0].is_unique()
+    };
+    let one = Bytes::from(frame(b"a"));
+    let two = Bytes::from(frame(b"a").repeat(2));
+    for pause in [false, true] {
+        assert!(held(&[&one], pause, Recording::keep_if_single));
+        assert!(!held(&[&one], pause, Recording::discard));
+        assert!(!held(&[&two], pause, Recording::keep_if_single));
+        assert!(!held(&[&one, &Bytes::from(frame(&[0; 100]))], pause, |_| ()));
+    }
+}

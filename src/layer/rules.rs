@@ -1,0 +1,79 @@
+//! Whether a rejected call may be replayed, and the reason for its refresh.
+
+use crate::token::TokenRefreshReason;
+
+/// What has been seen of a request.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) struct Shape {
+    pub(super) messages: usize,
+    pub(super) ended: bool,
+    /// It has kept us waiting, which the request of a unary call does not.
+    pub(super) paused: bool,
+}
+
+/// How much of the response the caller has.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Delivered {
+    Nothing,
+    Headers,
+    Message,
+}
+
+impl Shape {
+    pub(super) fn is_single(self) -> bool {
+        self.ended && self.messages == 1
+    }
+
+    fn is_stream(self) -> bool {
+        !self.is_single() && (self.messages > 1 || self.ended || self.paused)
+    }
+}
+
+/// For a request whose recording is whole.
+///
+/// A server that has sent headers, or that cuts a stream at its token's expiry, may have acted on
+/// the stream's earlier messages.
+pub(super) fn may_replay(request: Shape, delivered: Delivered, expired_meanwhile: bool) -> bool {
+    match delivered {
+        Delivered::Nothing => request.is_single() || !expired_meanwhile,
+        Delivered::Headers => request.is_single(),
+        Delivered::Message => false,
+    }
+}
+
+pub(super) fn reason(request: Shape, delivered: Delivered) -> TokenRefreshReason {
+    if delivered == Delivered::Message || request.is_stream() {
+        TokenRefreshReason::StreamUnauthenticated
+    } else {
+        TokenRefreshReason::TransportUnauthenticated
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Delivered::*;
+    use super::*;
+    use crate::token::TokenRefreshReason::{
+        StreamUnauthenticated as Stream, TransportUnauthenticated as Transport,
+    };
+
+    #[test]
+    fn the_table() {
+        let shape = |messages, ended, paused| Shape { messages, ended, paused };
+        for (request, delivered, expired, expected) in [
+            (shape(1, true, false), Nothing, true, (true, Transport)),
+            (shape(1, true, true), Headers, true, (true, Transport)),
+            (shape(1, true, false), Message, false, (false, Stream)),
+            (shape(1, false, false), Nothing, false, (true, Transport)),
+            (shape(1, false, true), Nothing, false, (true, Stream)),
+            (shape(1, false, true), Nothing, true, (false, Stream)),
+            (shape(1, false, true), Headers, false, (false, Stream)),
+            (shape(0, true, false), Nothing, false, (true, Stream)),
+            (shape(2, false, false), Nothing, false, (true, Stream)),
+            (shape(2, true, false), Headers, false, (false, Stream)),
+        ] {
+            let decided = (may_replay(request, delivered, expired), reason(request, delivered));
+            assert_eq!(decided, expected, "{request:?} {delivered:?} {expired}");
+        }
+    }
+}

@@ -1,0 +1,179 @@
+use std::fmt;
+use std::future::{Future, poll_fn};
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use bytes::Bytes;
+use http::{Request, Response};
+use tonic::Status;
+use tonic::body::Body;
+use tower::Service;
+
+use super::builder::Settings;
+use super::call::{self, Call, Shared};
+use super::{ResponseBody, ResponseFuture};
+use crate::manager::TokenManager;
+use crate::provider::CurrentTokenProvider;
+use crate::rt::Mutex;
+use crate::token::BoxError;
+
+/// A request extension that switches replay off for one call.
+///
+/// See [`AuthLayer::no_replay`](crate::AuthLayer::no_replay) for when that is needed.
+///
+/// ```
+/// let mut request = tonic::Request::new(());
+/// request.extensions_mut().insert(tonic_reauth::NoReplay);
+/// ```
+#[derive(Clone, Copy, Debug, Default)]
+pub struct NoReplay;
+
+/// A channel whose calls are authenticated. [`AuthLayer`](crate::AuthLayer) makes it.
+///
+/// `S` is any cloneable service of tonic bodies, such as a `Channel`.
+pub struct AuthService<S, P = TokenManager> {
+    inner: S,
+    provider: Arc<P>,
+    shared: Arc<Shared>,
+    /// `get_mut` may have changed `inner`, and retries must see that.
+    changed: bool,
+}
+
+/// A name for the bounds on a wrapped service. It cannot be named outside the crate.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` is not a service that `AuthLayer` can wrap",
+    note = "it must be a `tonic::transport::Channel`, or another `Clone + Send` service of `http::Request<tonic::body::Body>`"
+)]
+#[allow(unreachable_pub)]
+pub trait Transport:
+    Service<Request<Body>, Response = Response<Self::Body>, Error: Into<BoxError>, Future: Send>
+    + Clone
+    + Send
+    + 'static
+{
+    type Body: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static;
+}
+
+impl<S, B> Transport for S
+where
+    S: Service<Request<Body>, Response = Response<B>, Error: Into<BoxError>, Future: Send>,
+    S: Clone + Send + 'static,
+    B: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
+{
+    type Body = B;
+}
+
+impl<S: Transport, P: CurrentTokenProvider> AuthService<S, P> {
+    pub(super) fn new(inner: S, provider: Arc<P>, settings: Settings) -> Self {
+        // Retries clone this spare, so that a call that needs none clones no service.
+        let spare = Mutex::new(inner.clone());
+        let shared = Shared {
+            settings,
+            provider: provider.clone(),
+            send: Box::new(move |outgoing| Box::pin(send(spare.lock().clone(), outgoing))),
+        };
+        Self { inner, provider, shared: Arc::new(shared), changed: false }
+    }
+}
+
+async fn send<S: Transport>(
+    mut service: S,
+    outgoing: call::Outgoing,
+) -> Result<Response<Body>, Status> {
+    let ready = poll_fn(|cx| service.poll_ready(cx).map_err(into_status));
+    outgoing.deadline.limit("the channel", ready).await??;
+    receive(service.call(outgoing.into_request()).await)
+}
+
+#[inline]
+pub(super) fn receive<B, E>(result: Result<Response<B>, E>) -> Result<Response<Body>, Status>
+where
+    B: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
+    E: Into<BoxError>,
+{
+    // For a `Channel`, whose body has this type already, that costs nothing.
+    result.map(|response| response.map(Body::new)).map_err(into_status)
+}
+
+fn into_status(error: impl Into<BoxError>) -> Status {
+    Status::from_error(error.into())
+}
+
+impl<S, P> AuthService<S, P> {
+    /// The wrapped service.
+    pub fn get_ref(&self) -> &S {
+        &self.inner
+    }
+
+    /// The wrapped service.
+    pub fn get_mut(&mut self) -> &mut S {
+        self.changed = true;
+        &mut self.inner
+    }
+
+    /// Gives the wrapped service back.
+    pub fn into_inner(self) -> S {
+        self.inner
+    }
+}
+
+impl<S: Transport, P: CurrentTokenProvider> Service<Request<Body>> for AuthService<S, P> {
+    type Response = Response<ResponseBody>;
+    type Error = Status;
+    type Future = ResponseFuture<S::Future>;
+
+    #[inline]
+    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Status>> {
+        self.inner.poll_ready(cx).map_err(into_status)
+    }
+
+    fn call(&mut self, mut request: Request<Body>) -> Self::Future {
+        if std::mem::take(&mut self.changed) {
+            let settings = self.shared.settings.clone();
+            self.shared = Self::new(self.inner.clone(), self.provider.clone(), settings).shared;
+        }
+        let settings = &self.shared.settings;
+        if settings.exempt.contains(request.uri()) || settings.header.is_set(request.headers()) {
+            return ResponseFuture::sent(self.inner.call(request), None);
+        }
+        let Some(token) = self.provider.current_token() else {
+            return self.without_capacity(call::wait_for_token(self.shared.clone(), request));
+        };
+        match Call::start(self.shared.clone(), token, &mut request) {
+            Ok(call) => ResponseFuture::sent(self.inner.call(request), call),
+            Err(error) => self.without_capacity(async { Err(error.into()) }),
+        }
+    }
+}
+
+impl<S: Transport, P> AuthService<S, P> {
+    /// Gives back what `poll_ready` reserved: the refresh may need it to send its own calls.
+    #[cold]
+    fn without_capacity(
+        &mut self,
+        slow: impl Future<Output = Result<Response<ResponseBody>, Status>> + Send + 'static,
+    ) -> ResponseFuture<S::Future> {
+        self.inner = self.inner.clone();
+        ResponseFuture::slow(Box::pin(slow))
+    }
+}
+
+impl<S: Clone, P> Clone for AuthService<S, P> {
+    fn clone(&self) -> Self {
+        Self {
+            inner: self.inner.clone(),
+            provider: self.provider.clone(),
+            shared: self.shared.clone(),
+            changed: self.changed,
+        }
+    }
+}
+
+impl<S: fmt::Debug, P> fmt::Debug for AuthService<S, P> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("AuthService")
+            .field("inner", &self.inner)
+            .field("settings", &self.shared.settings)
+            .finish_non_exhaustive()
+    }
+}

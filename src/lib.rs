@@ -1,0 +1,89 @@
+//! Keeps a [tonic] gRPC client authenticated: a token that expires or is revoked does not cost the
+//! caller a call, a stream or a login.
+//!
+//! [`AuthLayer`] wraps a channel. It puts the token on each call, and when the server rejects it,
+//! gets a new one and sends the call again. Generated clients work on it unchanged.
+//!
+//! ```
+//! use std::time::Duration;
+//! use tonic::transport::Endpoint;
+//! use tonic_reauth::{AuthLayer, CachedTokens, SourceError, TokenManager, TokenRequest, source_fn};
+//!
+//! # struct Reply { id_token: String, refresh_token: String, expires_in: Duration }
+//! # async fn ask(_: Option<&str>) -> std::io::Result<Reply> { Err(std::io::ErrorKind::Other.into()) }
+//! # #[tokio::main] async fn main() -> Result<(), tonic_reauth::BoxError> {
+//! let source = source_fn(|request: TokenRequest| async move {
+//!     // With no refresh token, log in.
+//!     let reply = ask(request.refresh_token()).await.map_err(SourceError::transient)?;
+//!     Ok(CachedTokens::new(reply.id_token)
+//!         .with_refresh_token(reply.refresh_token)
+//!         .with_lifetime(reply.expires_in))
+//! });
+//! let tokens = TokenManager::builder(source).build();
+//! let channel = AuthLayer::new(tokens).connect_lazy(Endpoint::new("http://localhost:50051")?)?;
+//! // let client = GreeterClient::new(channel);
+//! # Ok(()) }
+//! ```
+//!
+//! A [`TokenSource`] makes tokens, a [`store`] keeps them, the [`TokenManager`] decides when to
+//! replace them, and the layer asks any [`CurrentTokenProvider`] for the current one.
+#![forbid(unsafe_code)]
+
+mod backoff;
+mod loopback;
+mod rt;
+mod telemetry;
+
+mod token;
+
+mod provider;
+
+mod source;
+pub mod store;
+
+mod manager;
+
+mod layer;
+
+#[cfg(feature = "testing")]
+pub mod testing;
+
+pub use self::layer::{
+    AuthLayer, AuthService, ConnectError, HeaderFormat, NoReplay, ResponseBody, ResponseFuture,
+};
+pub use self::manager::{
+    RefreshFailureAction, StatusSubscription, TokenManager, TokenManagerBuilder, TokenRefreshHooks,
+    TokenRefreshPolicy, TokenStatus,
+};
+pub use self::provider::{CurrentTokenProvider, Replacement};
+pub use self::source::{SourceFn, TokenRequest, TokenSource, source_fn};
+pub use self::token::{
+    BoxError, CachedTokens, SourceError, Token, TokenError, TokenErrorKind, TokenRefreshContext,
+    TokenRefreshReason, TokenRefreshSource,
+};
+
+/// Compiles and runs the Rust in the README and the manual.
+#[cfg(doctest)]
+mod manual {
+    macro_rules! pages {
+        ($($name:ident $path:literal)*) => {$(
+            #[doc = include_str!($path)]
+            mod $name {}
+        )*};
+    }
+    pages! {
+        readme "../README.md"
+        layer "../docs/layer.md"
+        manager "../docs/manager.md"
+        testing "../docs/testing.md"
+    }
+}
+
+#[cfg(test)]
+fn seeded() -> proptest::test_runner::Config {
+    proptest::test_runner::Config {
+        rng_seed: proptest::test_runner::RngSeed::Fixed(16),
+        failure_persistence: None,
+        ..Default::default()
+    }
+}

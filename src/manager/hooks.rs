@@ -1,0 +1,91 @@
+use std::future::Future;
+
+use crate::rt::BoxFuture;
+use crate::token::{BoxError, CachedTokens, TokenError, TokenRefreshContext};
+
+/// Code that runs around each refresh. Every method does nothing by default.
+///
+/// A hook's error goes to the callers that wait for that refresh. Tokens that were already issued
+/// are saved and kept. Taking over another process's tokens from the store calls no hook.
+///
+/// ```
+/// use tonic_reauth::{BoxError, TokenError, TokenRefreshContext, TokenRefreshHooks};
+///
+/// struct Alert;
+///
+/// impl TokenRefreshHooks for Alert {
+///     async fn on_refresh_failure(
+///         &self,
+///         context: TokenRefreshContext,
+///         error: &TokenError,
+///     ) -> Result<(), BoxError> {
+///         eprintln!("refresh for {} failed: {error}", context.reason());
+///         Ok(())
+///     }
+/// }
+/// ```
+#[allow(unused_variables)]
+pub trait TokenRefreshHooks: Send + Sync + 'static {
+    /// Runs before the source is asked. After an error, it is not asked.
+    fn on_refresh_start(
+        &self,
+        context: TokenRefreshContext,
+    ) -> impl Future<Output = Result<(), BoxError>> + Send {
+        async { Ok(()) }
+    }
+
+    /// Runs once the new tokens are in use.
+    fn on_refresh_success(
+        &self,
+        context: TokenRefreshContext,
+        tokens: &CachedTokens,
+    ) -> impl Future<Output = Result<(), BoxError>> + Send {
+        async { Ok(()) }
+    }
+
+    /// Runs when the source failed, or the store kept it from being asked. The policy comes next.
+    fn on_refresh_failure(
+        &self,
+        context: TokenRefreshContext,
+        error: &TokenError,
+    ) -> impl Future<Output = Result<(), BoxError>> + Send {
+        async { Ok(()) }
+    }
+
+    /// Runs each time a write to the store fails. The write is tried again later.
+    fn on_save_failure(&self, error: &TokenError) -> impl Future<Output = ()> + Send {
+        async {}
+    }
+}
+
+pub(super) struct NoHooks;
+
+impl TokenRefreshHooks for NoHooks {}
+
+#[derive(Clone, Copy)]
+pub(super) enum Event<'a> {
+    Start(TokenRefreshContext),
+    Success(TokenRefreshContext, &'a CachedTokens),
+    Failure(TokenRefreshContext, &'a TokenError),
+    SaveFailure(&'a TokenError),
+}
+
+pub(super) trait DynHooks: Send + Sync {
+    fn on<'a>(&'a self, event: Event<'a>) -> BoxFuture<'a, Result<(), BoxError>>;
+}
+
+impl<H: TokenRefreshHooks> DynHooks for H {
+    fn on<'a>(&'a self, event: Event<'a>) -> BoxFuture<'a, Result<(), BoxError>> {
+        Box::pin(async move {
+            match event {
+                Event::Start(context) => self.on_refresh_start(context).await,
+                Event::Success(context, tokens) => self.on_refresh_success(context, tokens).await,
+                Event::Failure(context, error) => self.on_refresh_failure(context, error).await,
+                Event::SaveFailure(error) => {
+                    self.on_save_failure(error).await;
+                    Ok(())
+                }
+            }
+        })
+    }
+}

@@ -1,0 +1,127 @@
+//! When a token expires, and when to refresh it.
+
+use std::time::{Duration, SystemTime};
+
+use crate::token::{CachedTokens, JwtTimes};
+
+/// A date this close on a token that was just issued says more about the local clock than about the
+/// token.
+const MIN_CREDIBLE: Duration = Duration::from_secs(1);
+
+/// The largest share of the margin that chance takes off it.
+const JITTER: f64 = 0.1;
+
+/// Settles the expiry of tokens that a source issued `now`.
+///
+/// Lifetimes come before dates, because they hold on a wrong clock. A date that has passed already
+/// is dropped: believing it would refresh in a loop.
+pub(super) fn issued(tokens: CachedTokens, now: SystemTime) -> CachedTokens {
+    let lifetime =
+        |tokens: &CachedTokens| tokens.expires_at()?.duration_since(tokens.issued_at()?).ok();
+    let until =
+        |date: SystemTime| date.duration_since(now).ok().filter(|&left| left >= MIN_CREDIBLE);
+    let left = match (tokens.expires_at(), lifetime(&tokens)) {
+        (Some(date), Some(lifetime)) => {
+            date.duration_since(now).ok().map(|left| left.min(lifetime)).or(Some(lifetime))
+        }
+        (Some(date), None) => until(date),
+        (None, _) => None,
+    };
+    let left = left.or_else(|| {
+        let jwt = JwtTimes::read(tokens.id_token())?;
+        jwt.lifetime().or_else(|| until(jwt.expires_at))
+    });
+    let tokens = tokens.with_issued_at(now);
+    match left.filter(|left| !left.is_zero()).and_then(|left| now.checked_add(left)) {
+        Some(expires_at) => tokens.with_expires_at(expires_at),
+        None => tokens.without_expiry(),
+    }
+}
+
+/// Settles the expiry of tokens of unknown age, from the store or the application.
+pub(super) fn found(tokens: CachedTokens) -> CachedTokens {
+    match (tokens.expires_at(), tokens.issued_at(), JwtTimes::read(tokens.id_token())) {
+        // With a time of issue, a manager has judged the JWT already, and did not believe it.
+        (None, None, Some(jwt)) => tokens.with_expires_at(jwt.expires_at),
+        _ => tokens,
+    }
+}
+
+/// When the background refresh is due. `chance` is between 0 and 1.
+pub(super) fn refresh_at(
+    tokens: &CachedTokens,
+    margin: Duration,
+    now: SystemTime,
+    chance: f64,
+) -> Option<SystemTime> {
+    let expires_at = tokens.expires_at()?;
+    let lifetime = expires_at.duration_since(tokens.issued_at().unwrap_or(now)).unwrap_or_default();
+    expires_at.checked_sub(margin.min(lifetime / 2).mul_f64(1.0 - JITTER * chance))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::UNIX_EPOCH;
+
+    use super::*;
+
+    const NOW: u64 = 10_000;
+
+    fn at(seconds: u64) -> SystemTime {
+        UNIX_EPOCH + Duration::from_secs(seconds)
+    }
+
+    fn jwt(claims: &str) -> CachedTokens {
+        CachedTokens::new(JwtTimes::token(claims))
+    }
+
+    fn expiry(tokens: CachedTokens) -> Option<SystemTime> {
+        issued(tokens, at(NOW)).expires_at()
+    }
+
+    #[test]
+    fn a_stated_lifetime_comes_before_the_jwt() {
+        let tokens =
+            jwt(r#"{"iat":0,"exp":900}"#).with_issued_at(at(NOW)).with_expires_at(at(NOW + 60));
+        assert_eq!(expiry(tokens), Some(at(NOW + 60)));
+    }
+
+    #[test]
+    fn lifetimes_hold_on_a_wrong_clock() {
+        assert_eq!(expiry(jwt(r#"{"iat":100,"exp":160}"#)), Some(at(NOW + 60)));
+        assert_eq!(expiry(jwt(r#"{"iat":90000,"exp":90060}"#)), Some(at(NOW + 60)));
+        for start in [100, 90_000] {
+            let tokens =
+                CachedTokens::new("a").with_issued_at(at(start)).with_expires_at(at(start + 60));
+            assert_eq!(expiry(tokens), Some(at(NOW + 60)));
+        }
+    }
+
+    #[test]
+    fn a_date_counts_only_while_it_lies_ahead() {
+        assert_eq!(expiry(jwt(r#"{"exp":10001}"#)), Some(at(NOW + 1)));
+        assert_eq!(expiry(jwt(r#"{"exp":10000.5}"#)), None);
+        assert_eq!(expiry(jwt(r#"{"iat":5,"exp":5}"#)), None);
+        assert_eq!(expiry(CachedTokens::new("a").with_expires_at(at(NOW + 5))), Some(at(NOW + 5)));
+        assert_eq!(expiry(CachedTokens::new("a").with_expires_at(at(NOW - 5))), None);
+        assert_eq!(expiry(CachedTokens::new("a")), None);
+    }
+
+    #[test]
+    fn a_found_jwt_expires_at_its_date() {
+        let tokens = jwt(r#"{"iat":100,"exp":160}"#);
+        assert_eq!(found(tokens.clone()).expires_at(), Some(at(160)));
+        assert_eq!(found(tokens.with_issued_at(at(NOW))).expires_at(), None);
+    }
+
+    #[test]
+    fn the_margin_is_at_most_half_the_lifetime() {
+        let due = |lifetime, chance| {
+            let tokens = CachedTokens::new("a").with_issued_at(at(0)).with_expires_at(at(lifetime));
+            refresh_at(&tokens, Duration::from_secs(300), at(1), chance).unwrap()
+        };
+        assert_eq!(due(3600, 0.0), at(3300));
+        assert_eq!(due(3600, 1.0), at(3330));
+        assert_eq!(due(60, 0.0), at(30));
+    }
+}

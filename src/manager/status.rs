@@ -1,0 +1,31 @@
+use tokio::sync::watch;
+
+/// Whether a manager has a token to hand out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum TokenStatus {
+    /// There is none yet: the manager has not been used, or is getting one.
+    Loading,
+    /// There is one. It may be being refreshed in the background.
+    Valid,
+    /// There is none, and none is on its way until the next use.
+    Invalid,
+}
+
+/// Follows a manager's [`TokenStatus`]. Dropping it ends the subscription.
+#[derive(Clone, Debug)]
+pub struct StatusSubscription(watch::Receiver<TokenStatus>);
+
+impl StatusSubscription {
+    pub(super) fn new(receiver: watch::Receiver<TokenStatus>) -> Self {
+        Self(receiver)
+    }
+
+    /// Waits for a change and gives the newest status, or `None` once the manager is gone.
+    ///
+    /// A slow reader skips to the newest status. This is safe in `select!`.
+    pub async fn changed(&mut self) -> Option<TokenStatus> {
+        self.0.changed().await.ok()?;
+        Some(*self.0.borrow_and_update())
+    }
+}

@@ -1,0 +1,158 @@
+//! The seam between the transport and the token's lifecycle.
+
+use std::future::Future;
+use std::sync::Arc;
+
+use crate::rt::BoxFuture;
+use crate::token::{Token, TokenError, TokenRefreshContext};
+
+/// Where the layer gets its tokens.
+///
+/// [`TokenManager`](crate::TokenManager) is the provider for most programs. A [`Token`] is one that
+/// never changes, and so is a closure that returns a `Token`, a `String` or a `&'static str`: it is
+/// called for each call, and again after a rejection. The layer never retries a call with the
+/// token that was just rejected.
+///
+/// ```
+/// use tokio::sync::watch;
+/// use tonic_reauth::{
+///     CurrentTokenProvider, Replacement, SourceError, Token, TokenError, TokenRefreshContext,
+/// };
+///
+/// /// Tokens that another part of the program pushes to us.
+/// struct Pushed(watch::Receiver<Token>);
+///
+/// impl CurrentTokenProvider for Pushed {
+///     fn current_token(&self) -> Option<Token> {
+///         Some(self.0.borrow().clone())
+///     }
+///
+///     async fn replace_token(
+///         &self,
+///         rejected: Option<&Token>,
+///         _: TokenRefreshContext,
+///     ) -> Result<Replacement, TokenError> {
+///         let mut tokens = self.0.clone();
+///         let next = tokens.wait_for(|token| Some(token) != rejected).await;
+///         Ok(Replacement::issued(next.map_err(SourceError::transient)?.clone()))
+///     }
+/// }
+/// ```
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` cannot provide tokens",
+    note = "use a `TokenManager`, a fixed `Token::new(text)?`, or a closure that returns a token",
+    note = "to use a `TokenSource`, wrap it: `TokenManager::builder(source).build()`"
+)]
+pub trait CurrentTokenProvider: Send + Sync + 'static {
+    /// The token to send now, or `None` if the call must wait for [`replace_token`].
+    ///
+    /// This runs for every call, so it should not block.
+    ///
+    /// [`replace_token`]: Self::replace_token
+    fn current_token(&self) -> Option<Token>;
+
+    /// Gets a token in place of `rejected`, or a first one if that is `None`.
+    ///
+    /// Many calls can ask at once, and a caller that gives up drops the future. Returning
+    /// `rejected` itself means that there is no other: the rejection then goes to the caller.
+    fn replace_token(
+        &self,
+        rejected: Option<&Token>,
+        context: TokenRefreshContext,
+    ) -> impl Future<Output = Result<Replacement, TokenError>> + Send;
+}
+
+/// The answer of [`CurrentTokenProvider::replace_token`].
+#[derive(Clone, Debug)]
+pub struct Replacement {
+    token: Token,
+    issued: bool,
+}
+
+impl Replacement {
+    /// A token that was issued in answer to the rejection.
+    pub fn issued(token: Token) -> Self {
+        Self { token, issued: true }
+    }
+
+    /// A token that existed already. It may be stale too, so the call gets one more retry.
+    pub fn adopted(token: Token) -> Self {
+        Self { token, issued: false }
+    }
+
+    /// Whether this was made with [`Replacement::issued`].
+    pub fn is_issued(&self) -> bool {
+        self.issued
+    }
+
+    /// The token.
+    pub fn into_token(self) -> Token {
+        self.token
+    }
+}
+
+impl CurrentTokenProvider for Token {
+    fn current_token(&self) -> Option<Token> {
+        Some(self.clone())
+    }
+
+    async fn replace_token(
+        &self,
+        _: Option<&Token>,
+        _: TokenRefreshContext,
+    ) -> Result<Replacement, TokenError> {
+        Ok(Replacement::adopted(self.clone()))
+    }
+}
+
+#[diagnostic::do_not_recommend]
+impl<F, T> CurrentTokenProvider for F
+where
+    F: Fn() -> T + Send + Sync + 'static,
+    T: TryInto<Token, Error: Into<TokenError>>,
+{
+    fn current_token(&self) -> Option<Token> {
+        self().try_into().ok()
+    }
+
+    async fn replace_token(
+        &self,
+        _: Option<&Token>,
+        _: TokenRefreshContext,
+    ) -> Result<Replacement, TokenError> {
+        self().try_into().map(Replacement::issued).map_err(Into::into)
+    }
+}
+
+impl<P: CurrentTokenProvider> CurrentTokenProvider for Arc<P> {
+    fn current_token(&self) -> Option<Token> {
+        P::current_token(self)
+    }
+
+    fn replace_token(
+        &self,
+        rejected: Option<&Token>,
+        context: TokenRefreshContext,
+    ) -> impl Future<Output = Result<Replacement, TokenError>> + Send {
+        P::replace_token(self, rejected, context)
+    }
+}
+
+/// The slow half of a provider, with its type erased.
+pub(crate) trait DynProvider: Send + Sync {
+    fn replace(
+        self: Arc<Self>,
+        rejected: Option<Token>,
+        context: TokenRefreshContext,
+    ) -> BoxFuture<'static, Result<Replacement, TokenError>>;
+}
+
+impl<P: CurrentTokenProvider> DynProvider for P {
+    fn replace(
+        self: Arc<Self>,
+        rejected: Option<Token>,
+        context: TokenRefreshContext,
+    ) -> BoxFuture<'static, Result<Replacement, TokenError>> {
+        Box::pin(async move { P::replace_token(&self, rejected.as_ref(), context).await })
+    }
+}

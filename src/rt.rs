@@ -1,0 +1,93 @@
+//! The crate's use of locks, tasks and clocks, in one place so that tests can stand in for them.
+
+use std::future::Future;
+use std::pin::{Pin, pin};
+use std::sync::PoisonError;
+
+use futures_util::future::{Either, select};
+use tokio::sync::oneshot;
+
+pub(crate) use self::system::{MutexGuard, sleep, spawn, wall_clock};
+
+pub(crate) type BoxFuture<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;
+
+/// A mutex without poisoning: no invariant here spans code that can panic.
+#[derive(Debug, Default)]
+pub(crate) struct Mutex<T>(system::Mutex<T>);
+
+impl<T> Mutex<T> {
+    pub(crate) fn new(value: T) -> Self {
+        Self(system::Mutex::new(value))
+    }
+
+    pub(crate) fn lock(&self) -> MutexGuard<'_, T> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// A task that ends when this handle is dropped.
+#[derive(Debug)]
+pub(crate) struct ScopedTask {
+    _alive: oneshot::Sender<()>,
+}
+
+impl ScopedTask {
+    pub(crate) fn spawn(work: impl Future<Output = ()> + Send + 'static) -> Self {
+        let (alive, dropped) = oneshot::channel();
+        spawn(async move {
+            unless(dropped, work).await;
+        });
+        Self { _alive: alive }
+    }
+}
+
+/// Runs `work`, or gives `None` if `stop` completes first. `work` wins a tie.
+pub(crate) async fn unless<T>(stop: impl Future, work: impl Future<Output = T>) -> Option<T> {
+    match select(pin!(work), pin!(stop)).await {
+        Either::Left((output, _)) => Some(output),
+        Either::Right(_) => None,
+    }
+}
+
+mod system {
+    pub(crate) use std::sync::{Mutex, MutexGuard};
+
+    #[cfg(test)]
+    pub(crate) use super::test_clock::wall_clock;
+    pub(crate) use tokio::time::sleep;
+
+    #[cfg(not(test))]
+    #[inline]
+    pub(crate) fn wall_clock() -> std::time::SystemTime {
+        std::time::SystemTime::now()
+    }
+
+    /// Outside a runtime the work is dropped, as it is on a runtime that has shut down.
+    pub(crate) fn spawn(work: impl Future<Output = ()> + Send + 'static) {
+        match tokio::runtime::Handle::try_current() {
+            Ok(runtime) => drop(runtime.spawn(work)),
+            Err(_) => tracing::warn!("no Tokio runtime: background work was not started"),
+        }
+    }
+}
+
+/// A wall clock that follows Tokio's paused clock, and can jump.
+#[cfg(test)]
+pub(crate) mod test_clock {
+    use std::cell::Cell;
+    use std::time::SystemTime;
+
+    use tokio::time::Instant;
+
+    thread_local! {
+        static ORIGIN: Cell<Option<(Instant, SystemTime)>> = const { Cell::new(None) };
+    }
+
+    pub(crate) fn wall_clock() -> SystemTime {
+        ORIGIN.get().map_or_else(SystemTime::now, |(since, wall)| wall + since.elapsed())
+    }
+
+    pub(crate) fn set(now: SystemTime) {
+        ORIGIN.set(Some((Instant::now(), now)));
+    }
+}

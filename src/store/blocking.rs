@@ -1,0 +1,111 @@
+use std::fmt;
+use std::sync::Arc;
+
+use super::lock::AccountLocks;
+use super::{CANNOT_LIST, StoreLock, TokenStore};
+use crate::token::{BoxError, CachedTokens};
+
+/// A store whose methods block. [`BlockingStore`] makes a [`TokenStore`] of it.
+///
+/// Each method means what its namesake on [`TokenStore`] does, and has the same default.
+pub trait SyncTokenStore: Send + Sync + 'static {
+    /// See [`TokenStore::load`].
+    fn load(&self, account: &str) -> Result<Option<CachedTokens>, BoxError>;
+
+    /// See [`TokenStore::save`].
+    fn save(&self, account: &str, tokens: &CachedTokens) -> Result<(), BoxError>;
+
+    /// See [`TokenStore::clear`].
+    fn clear(&self, account: &str) -> Result<(), BoxError> {
+        self.save(account, &CachedTokens::new(""))
+    }
+
+    /// See [`TokenStore::list`].
+    fn list(&self) -> Result<Vec<String>, BoxError> {
+        Err(CANNOT_LIST.into())
+    }
+
+    /// See [`TokenStore::lock`]. A thread cannot be cancelled, so this should give up in the end.
+    fn lock(&self, account: &str) -> Result<StoreLock, BoxError> {
+        let _ = account;
+        Ok(StoreLock::none())
+    }
+}
+
+/// Runs a [`SyncTokenStore`] on Tokio's blocking threads.
+pub struct BlockingStore<S> {
+    store: Arc<S>,
+    /// A thread goes on after its caller has timed out. These queues keep a late save from landing
+    /// on top of a newer one, and a stuck store from taking more than one thread for each account.
+    accesses: Arc<AccountLocks>,
+    lockers: Arc<AccountLocks>,
+}
+
+impl<S: SyncTokenStore> BlockingStore<S> {
+    /// Wraps `store`.
+    pub fn new(store: S) -> Self {
+        Self { store: Arc::new(store), accesses: Arc::default(), lockers: Arc::default() }
+    }
+
+    async fn run<T: Send + 'static>(
+        &self,
+        queue: &AccountLocks,
+        account: &str,
+        work: impl FnOnce(&S, &str) -> Result<T, BoxError> + Send + 'static,
+    ) -> Result<T, BoxError> {
+        let turn = queue.lock(account).await;
+        let (store, account) = (self.store.clone(), account.to_owned());
+        unblock(move || {
+            let _turn = turn;
+            work(&store, &account)
+        })
+        .await
+    }
+}
+
+pub(super) async fn unblock<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T, BoxError> + Send + 'static,
+) -> Result<T, BoxError> {
+    // A `JoinError` would quote the panic's message, which may hold a token.
+    tokio::task::spawn_blocking(work).await.map_err(|_| "the store panicked or was cancelled")?
+}
+
+impl<S: SyncTokenStore> TokenStore for BlockingStore<S> {
+    async fn load(&self, account: &str) -> Result<Option<CachedTokens>, BoxError> {
+        self.run(&self.accesses, account, S::load).await
+    }
+
+    async fn save(&self, account: &str, tokens: &CachedTokens) -> Result<(), BoxError> {
+        let tokens = tokens.clone();
+        self.run(&self.accesses, account, move |store, account| store.save(account, &tokens)).await
+    }
+
+    async fn clear(&self, account: &str) -> Result<(), BoxError> {
+        self.run(&self.accesses, account, S::clear).await
+    }
+
+    async fn list(&self) -> Result<Vec<String>, BoxError> {
+        let store = self.store.clone();
+        unblock(move || store.list()).await
+    }
+
+    async fn lock(&self, account: &str) -> Result<StoreLock, BoxError> {
+        self.run(&self.lockers, account, S::lock).await
+    }
+}
+
+impl<S> Clone for BlockingStore<S> {
+    fn clone(&self) -> Self {
+        Self {
+            store: self.store.clone(),
+            accesses: self.accesses.clone(),
+            lockers: self.lockers.clone(),
+        }
+    }
+}
+
+impl<S> fmt::Debug for BlockingStore<S> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("BlockingStore").finish_non_exhaustive()
+    }
+}

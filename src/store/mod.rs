@@ -1,0 +1,129 @@
+//! Where tokens are kept, and who may refresh them now.
+//!
+//! A store lets a login outlive the process, and lets processes share it. Two methods make one:
+//!
+//! ```
+//! use std::collections::HashMap;
+//! use tokio::sync::Mutex;
+//! use tonic_reauth::{BoxError, CachedTokens, store::TokenStore};
+//!
+//! struct MapStore(Mutex<HashMap<String, CachedTokens>>);
+//!
+//! impl TokenStore for MapStore {
+//!     async fn load(&self, account: &str) -> Result<Option<CachedTokens>, BoxError> {
+//!         Ok(self.0.lock().await.get(account).cloned())
+//!     }
+//!
+//!     async fn save(&self, account: &str, tokens: &CachedTokens) -> Result<(), BoxError> {
+//!         self.0.lock().await.insert(account.to_owned(), tokens.clone());
+//!         Ok(())
+//!     }
+//! }
+//! ```
+
+mod blocking;
+mod lock;
+mod memory;
+
+use std::future::Future;
+use std::sync::Arc;
+
+pub use self::blocking::{BlockingStore, SyncTokenStore};
+pub use self::lock::StoreLock;
+pub use self::memory::MemoryStore;
+use crate::rt::BoxFuture;
+use crate::token::{BoxError, CachedTokens};
+
+const CANNOT_LIST: &str = "this store cannot list its accounts";
+
+/// Keeps tokens by account.
+///
+/// Errors must not quote tokens.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` is not a token store",
+    note = "to use a `SyncTokenStore`, wrap it in `BlockingStore::new(...)`"
+)]
+pub trait TokenStore: Send + Sync + 'static {
+    /// The account's tokens, expired or not.
+    fn load(
+        &self,
+        account: &str,
+    ) -> impl Future<Output = Result<Option<CachedTokens>, BoxError>> + Send;
+
+    /// Replaces the account's tokens.
+    fn save(
+        &self,
+        account: &str,
+        tokens: &CachedTokens,
+    ) -> impl Future<Output = Result<(), BoxError>> + Send;
+
+    /// Forgets the account's tokens. By default this saves empty ones, which a manager reads as none.
+    fn clear(&self, account: &str) -> impl Future<Output = Result<(), BoxError>> + Send {
+        async move { self.save(account, &CachedTokens::new("")).await }
+    }
+
+    /// The accounts that have tokens. A manager never asks; by default this is an error.
+    fn list(&self) -> impl Future<Output = Result<Vec<String>, BoxError>> + Send {
+        async { Err(CANNOT_LIST.into()) }
+    }
+
+    /// Waits for the sole right to refresh the account. By default there is no lock, and two
+    /// processes can spend the same refresh token.
+    ///
+    /// The lock is advisory: the other methods must work while it is held, by anyone.
+    fn lock(&self, account: &str) -> impl Future<Output = Result<StoreLock, BoxError>> + Send {
+        let _ = account;
+        async { Ok(StoreLock::none()) }
+    }
+}
+
+impl<S: TokenStore> TokenStore for Arc<S> {
+    async fn load(&self, account: &str) -> Result<Option<CachedTokens>, BoxError> {
+        S::load(self, account).await
+    }
+
+    async fn save(&self, account: &str, tokens: &CachedTokens) -> Result<(), BoxError> {
+        S::save(self, account, tokens).await
+    }
+
+    async fn clear(&self, account: &str) -> Result<(), BoxError> {
+        S::clear(self, account).await
+    }
+
+    async fn list(&self) -> Result<Vec<String>, BoxError> {
+        S::list(self).await
+    }
+
+    async fn lock(&self, account: &str) -> Result<StoreLock, BoxError> {
+        S::lock(self, account).await
+    }
+}
+
+type Reply<'a, T> = BoxFuture<'a, Result<T, BoxError>>;
+
+/// What a manager needs of a store, with its type erased. No user code runs until a future is polled.
+pub(crate) trait DynStore: Send + Sync {
+    fn read<'a>(&'a self, account: &'a str) -> Reply<'a, Option<CachedTokens>>;
+    /// Saves, or clears for `None`.
+    fn write<'a>(&'a self, account: &'a str, tokens: Option<&'a CachedTokens>) -> Reply<'a, ()>;
+    fn acquire<'a>(&'a self, account: &'a str) -> Reply<'a, StoreLock>;
+}
+
+impl<S: TokenStore> DynStore for S {
+    fn read<'a>(&'a self, account: &'a str) -> Reply<'a, Option<CachedTokens>> {
+        Box::pin(async move { Ok(self.load(account).await?.filter(|tokens| !tokens.is_blank())) })
+    }
+
+    fn write<'a>(&'a self, account: &'a str, tokens: Option<&'a CachedTokens>) -> Reply<'a, ()> {
+        Box::pin(async move {
+            match tokens {
+                Some(tokens) => self.save(account, tokens).await,
+                None => self.clear(account).await,
+            }
+        })
+    }
+
+    fn acquire<'a>(&'a self, account: &'a str) -> Reply<'a, StoreLock> {
+        Box::pin(async move { self.lock(account).await })
+    }
+}

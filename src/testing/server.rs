@@ -1,0 +1,148 @@
+use std::io;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::time::Duration;
+
+use futures_util::stream;
+use tokio::io::copy_bidirectional_with_sizes;
+use tokio::net::{TcpListener, TcpSocket};
+use tokio::sync::{mpsc, oneshot};
+use tokio::task::JoinSet;
+use tonic::service::Routes;
+use tonic::transport::{Endpoint, Server};
+
+use super::MockAuth;
+use super::echo::Echo;
+use super::proto::echo_server::EchoServer;
+
+const BUFFER: usize = 64 * 1024;
+
+/// A tonic server on a free loopback port, behind the gate of a [`MockAuth`]. Dropping it stops it.
+#[derive(Debug)]
+pub struct MockServer {
+    address: SocketAddr,
+    auth: MockAuth,
+    interruptions: mpsc::Sender<Interruption>,
+}
+
+#[derive(Debug)]
+struct Interruption {
+    /// How long to refuse connections, if at all.
+    downtime: Option<Duration>,
+    done: oneshot::Sender<()>,
+}
+
+impl MockServer {
+    /// Starts a server with the services of [`proto`](super::proto).
+    ///
+    /// # Errors
+    ///
+    /// If no loopback port can be bound.
+    pub async fn start() -> io::Result<Self> {
+        Self::start_with(Routes::default()).await
+    }
+
+    /// Starts a server that has your services too, behind the same gate:
+    /// `MockServer::start_with(Routes::new(GreeterServer::new(greeter)))`.
+    ///
+    /// # Errors
+    ///
+    /// If no loopback port can be bound.
+    pub async fn start_with(routes: Routes) -> io::Result<Self> {
+        let listener = bind((Ipv4Addr::LOCALHOST, 0).into())?.listen(1024)?;
+        let address = listener.local_addr()?;
+        let auth = MockAuth::new();
+        let routes =
+            routes.add_service(EchoServer::new(Echo).max_decoding_message_size(usize::MAX));
+
+        let (connections, mut accepted) = mpsc::unbounded_channel();
+        let incoming =
+            stream::poll_fn(move |cx| accepted.poll_recv(cx).map(|io| io.map(io::Result::Ok)));
+        let server =
+            Server::builder().max_concurrent_streams(None).layer(auth.gate()).add_routes(routes);
+        tokio::spawn(server.serve_with_incoming(incoming));
+
+        let (interruptions, commands) = mpsc::channel(1);
+        tokio::spawn(async move {
+            if let Err(error) = relay(listener, connections, commands).await {
+                tracing::error!(%error, "the mock server stopped");
+            }
+        });
+        Ok(Self { address, auth, interruptions })
+    }
+
+    /// The controls for tokens, rejections and the source, and the record of what was seen.
+    pub fn auth(&self) -> &MockAuth {
+        &self.auth
+    }
+
+    /// Where the server listens.
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    /// An endpoint for [`address`](Self::address).
+    pub fn endpoint(&self) -> Endpoint {
+        Endpoint::from_shared(format!("http://{}", self.address))
+            .expect("an address makes a valid URI")
+    }
+
+    /// Closes every connection, with no GOAWAY. New ones are accepted.
+    pub async fn drop_connections(&self) {
+        self.interrupt(None).await;
+    }
+
+    /// Closes every connection, refuses new ones for `downtime`, and returns once the server listens
+    /// on its port again. Tokens stay valid.
+    pub async fn restart(&self, downtime: Duration) {
+        self.interrupt(Some(downtime)).await;
+    }
+
+    async fn interrupt(&self, downtime: Option<Duration>) {
+        let (done, finished) = oneshot::channel();
+        let _ = self.interruptions.send(Interruption { downtime, done }).await;
+        finished.await.expect("the mock server has stopped");
+    }
+}
+
+fn bind(address: SocketAddr) -> io::Result<TcpSocket> {
+    let socket = TcpSocket::new_v4()?;
+    socket.set_reuseaddr(true)?;
+    socket.bind(address)?;
+    Ok(socket)
+}
+
+/// Copies between each socket and the server, which offers no way to cut a connection of its own.
+async fn relay(
+    mut listener: TcpListener,
+    connections: mpsc::UnboundedSender<tokio::io::DuplexStream>,
+    mut interruptions: mpsc::Receiver<Interruption>,
+) -> io::Result<()> {
+    let mut open = JoinSet::new();
+    loop {
+        tokio::select! {
+            accepted = listener.accept() => {
+                let (mut socket, _) = accepted?;
+                let (mut near, far) = tokio::io::duplex(BUFFER);
+                let _ = connections.send(far);
+                open.spawn(async move {
+                    socket.set_nodelay(true)?;
+                    copy_bidirectional_with_sizes(&mut socket, &mut near, BUFFER, BUFFER).await
+                });
+            }
+            Some(_) = open.join_next() => {}
+            interruption = interruptions.recv() => {
+                let Some(Interruption { downtime, done }) = interruption else { return Ok(()) };
+                open.shutdown().await;
+                if let Some(downtime) = downtime {
+                    let address = listener.local_addr()?;
+                    drop(listener);
+                    // Bound but not listening: the port stays ours, and connections are refused.
+                    let socket = bind(address)?;
+                    tokio::time::sleep(downtime).await;
+                    listener = socket.listen(1024)?;
+                }
+                let _ = done.send(());
+            }
+        }
+    }
+}

@@ -1,0 +1,166 @@
+use std::fmt;
+use std::time::{Duration, SystemTime};
+
+use secrecy::{ExposeSecret, SecretString};
+
+use crate::rt::wall_clock;
+
+pub(crate) const EXPIRY_BUFFER: Duration = Duration::from_secs(5 * 60);
+
+/// Providers write "never" as a huge number. Beyond this, a lifetime is taken to mean that.
+const MAX_LIFETIME: Duration = Duration::from_secs(100 * 365 * 24 * 60 * 60);
+
+/// What a source issues and a store keeps: a token, the means to renew it, and its expiry.
+///
+/// The *id token* is the one sent to the server, whatever its provider calls it.
+///
+/// ```
+/// use std::time::Duration;
+/// use tonic_reauth::CachedTokens;
+///
+/// let tokens = CachedTokens::new("id")
+///     .with_refresh_token("refresh")
+///     .with_lifetime(Duration::from_secs(3600));
+/// assert!(!tokens.is_expired());
+/// ```
+#[derive(Clone)]
+pub struct CachedTokens {
+    id_token: SecretString,
+    refresh_token: Option<SecretString>,
+    issued_at: Option<SystemTime>,
+    expires_at: Option<SystemTime>,
+}
+
+impl CachedTokens {
+    /// Tokens with no refresh token and no stated expiry. White space around tokens is trimmed.
+    pub fn new(id_token: impl Into<String>) -> Self {
+        Self {
+            id_token: trimmed(id_token.into()),
+            refresh_token: None,
+            issued_at: None,
+            expires_at: None,
+        }
+    }
+
+    /// Sets the refresh token. An empty one means none.
+    #[must_use]
+    pub fn with_refresh_token(mut self, refresh_token: impl Into<String>) -> Self {
+        self.refresh_token =
+            Some(trimmed(refresh_token.into())).filter(|token| !token.expose_secret().is_empty());
+        self
+    }
+
+    /// States that the id token was issued now and lasts for `lifetime`.
+    ///
+    /// Zero, or more than a century, leaves the expiry unstated.
+    #[must_use]
+    pub fn with_lifetime(mut self, lifetime: Duration) -> Self {
+        let now = wall_clock();
+        self.issued_at = Some(now);
+        self.expires_at = (!lifetime.is_zero() && lifetime <= MAX_LIFETIME).then(|| now + lifetime);
+        self
+    }
+
+    /// States when the id token expires. A source should prefer [`with_lifetime`], which holds
+    /// when the local clock is wrong.
+    ///
+    /// [`with_lifetime`]: Self::with_lifetime
+    #[must_use]
+    pub fn with_expires_at(mut self, expires_at: SystemTime) -> Self {
+        self.expires_at = Some(expires_at);
+        self
+    }
+
+    /// States when the id token was issued, so that a reader of the store knows its lifetime.
+    #[must_use]
+    pub fn with_issued_at(mut self, issued_at: SystemTime) -> Self {
+        self.issued_at = Some(issued_at);
+        self
+    }
+
+    /// The token that is sent to the server. Keep it out of logs.
+    pub fn id_token(&self) -> &str {
+        self.id_token.expose_secret()
+    }
+
+    /// The token that buys the next id token. Keep it out of logs.
+    pub fn refresh_token(&self) -> Option<&str> {
+        self.refresh_token.as_ref().map(ExposeSecret::expose_secret)
+    }
+
+    /// When the id token was issued, if that is known.
+    pub fn issued_at(&self) -> Option<SystemTime> {
+        self.issued_at
+    }
+
+    /// When the id token expires, if that is known.
+    pub fn expires_at(&self) -> Option<SystemTime> {
+        self.expires_at
+    }
+
+    /// Whether the id token has expired or will within five minutes. False if that is unknown.
+    pub fn is_expired(&self) -> bool {
+        self.expires_at.is_some_and(|at| at <= wall_clock() + EXPIRY_BUFFER)
+    }
+
+    pub(crate) fn without_expiry(mut self) -> Self {
+        self.expires_at = None;
+        self
+    }
+
+    pub(crate) fn without_refresh_token(mut self) -> Self {
+        self.refresh_token = None;
+        self
+    }
+
+    pub(crate) fn secrets(&self) -> [&str; 2] {
+        [self.id_token(), self.refresh_token().unwrap_or_default()]
+    }
+
+    /// Whether there is no token at all, which is how a store without `clear` forgets a login.
+    pub(crate) fn is_blank(&self) -> bool {
+        self.id_token().is_empty() && self.refresh_token.is_none()
+    }
+
+    /// Compares the tokens alone, because stores round times.
+    pub(crate) fn same_tokens(&self, other: &Self) -> bool {
+        self.id_token() == other.id_token() && self.refresh_token() == other.refresh_token()
+    }
+}
+
+fn trimmed(text: String) -> SecretString {
+    SecretString::from(text).expose_secret().trim().into()
+}
+
+impl fmt::Debug for CachedTokens {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("CachedTokens")
+            .field("has_refresh_token", &self.refresh_token.is_some())
+            .field("issued_at", &self.issued_at)
+            .field("expires_at", &self.expires_at)
+            .finish_non_exhaustive()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn is_expired_applies_the_buffer() {
+        let lasting = |seconds| CachedTokens::new("a").with_lifetime(Duration::from_secs(seconds));
+        assert!(lasting(299).is_expired());
+        assert!(!lasting(330).is_expired());
+        assert!(!CachedTokens::new("a").is_expired());
+        assert_eq!(lasting(0).expires_at(), None);
+        assert_eq!(lasting(u64::MAX).expires_at(), None);
+    }
+
+    #[test]
+    fn secrets_are_trimmed_and_hidden() {
+        let tokens = CachedTokens::new(" secret-a\n").with_refresh_token("secret-b ");
+        assert_eq!((tokens.id_token(), tokens.refresh_token()), ("secret-a", Some("secret-b")));
+        assert!(!format!("{tokens:?}").contains("secret"));
+        assert_eq!(tokens.with_refresh_token(" ").refresh_token(), None);
+    }
+}

@@ -1,0 +1,196 @@
+use std::convert::Infallible;
+use std::error::Error;
+use std::fmt;
+use std::iter::successors;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tonic::{Code, Status};
+
+/// Any error. Stores and hooks return it, so that `?` works in them.
+pub type BoxError = Box<dyn Error + Send + Sync>;
+
+/// The class of a [`TokenError`] or a [`SourceError`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum TokenErrorKind {
+    /// The source failed, timed out or panicked. A later try may work.
+    Unavailable,
+    /// The source refused the refresh token or the login.
+    Refused,
+    /// The source cannot work as it is set up.
+    Misconfigured,
+    /// The token is empty, too long, or cannot be a header value.
+    InvalidToken,
+    /// The store could not be locked, read or written.
+    Store,
+    /// A hook or the policy failed.
+    Hook,
+    /// A server rejected a token and then its replacement.
+    RejectedAgain,
+    /// A logout ended the login that the caller was using or waiting for.
+    LoggedOut,
+    /// The manager was shut down.
+    ShutDown,
+    /// A source, store or hook asked for a token that only its own refresh could give.
+    Reentrant,
+}
+
+impl TokenErrorKind {
+    fn describe(self) -> &'static str {
+        match self {
+            Self::Unavailable => "token source unavailable",
+            Self::Refused => "login refused",
+            Self::Misconfigured => "token source misconfigured",
+            Self::InvalidToken => "invalid token",
+            Self::Store => "token store failed",
+            Self::Hook => "refresh hook failed",
+            Self::RejectedAgain => "server rejected a new token too",
+            Self::LoggedOut => "logged out",
+            Self::ShutDown => "token manager shut down",
+            Self::Reentrant => "token asked for from inside its own refresh",
+        }
+    }
+
+    pub(crate) fn is_outage(self) -> bool {
+        matches!(self, Self::Unavailable | Self::Store | Self::Hook)
+    }
+}
+
+/// Why there is no token. Everyone who waited for one refresh gets a clone of the same error.
+///
+/// It converts to a [`Status`] that has it as its [`source`](Error::source): `UNAVAILABLE` for an
+/// outage of the source, the store or a hook, and `UNAUTHENTICATED` otherwise.
+#[derive(Clone, Debug)]
+pub struct TokenError {
+    kind: TokenErrorKind,
+    cause: Option<Arc<dyn Error + Send + Sync>>,
+    retry_after: Option<Duration>,
+}
+
+impl TokenError {
+    pub(crate) fn new(kind: TokenErrorKind, cause: impl Into<BoxError>) -> Self {
+        Self { kind, cause: Some(cause.into().into()), retry_after: None }
+    }
+
+    pub(crate) fn bare(kind: TokenErrorKind) -> Self {
+        Self { kind, cause: None, retry_after: None }
+    }
+
+    pub(crate) fn no_runtime() -> Self {
+        Self::new(TokenErrorKind::Unavailable, "no Tokio runtime is running")
+    }
+
+    /// The class of the error.
+    pub fn kind(&self) -> TokenErrorKind {
+        self.kind
+    }
+
+    /// How long the source asked to be left alone.
+    pub fn retry_after(&self) -> Option<Duration> {
+        self.retry_after
+    }
+
+    /// Replaces a cause that quotes one of `secrets`, as providers' messages sometimes do.
+    pub(crate) fn without_secrets(mut self, secrets: &[&str]) -> Self {
+        let Some(cause) = self.source() else { return self };
+        let shown: String = successors(Some(cause), |&error| error.source())
+            .map(|error| format!("{error} {error:?} "))
+            .collect();
+        if redact(&shown, secrets) != shown {
+            self.cause = Some(BoxError::from(redact(&cause.to_string(), secrets)).into());
+        }
+        self
+    }
+}
+
+/// `text` with each of `secrets` blanked out.
+pub(crate) fn redact(text: &str, secrets: &[&str]) -> String {
+    // Anything shorter is no secret, and would blank out parts of ordinary words.
+    const MIN_LEN: usize = 6;
+    secrets
+        .iter()
+        .filter(|secret| secret.len() >= MIN_LEN)
+        .fold(text.to_owned(), |text, secret| text.replace(secret, "[redacted]"))
+}
+
+impl fmt::Display for TokenError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.kind.describe())?;
+        self.cause.as_ref().map_or(Ok(()), |cause| write!(f, ": {cause}"))
+    }
+}
+
+impl Error for TokenError {
+    fn source(&self) -> Option<&(dyn Error + 'static)> {
+        self.cause.as_deref().map(|cause| cause as _)
+    }
+}
+
+impl From<Infallible> for TokenError {
+    fn from(never: Infallible) -> Self {
+        match never {}
+    }
+}
+
+impl From<SourceError> for TokenError {
+    fn from(error: SourceError) -> Self {
+        error.0
+    }
+}
+
+impl From<TokenError> for Status {
+    fn from(error: TokenError) -> Self {
+        let code = if error.kind.is_outage() { Code::Unavailable } else { Code::Unauthenticated };
+        let mut status = Status::new(code, error.to_string());
+        status.set_source(Arc::new(error));
+        status
+    }
+}
+
+/// Why a source gave no tokens. The constructor decides what becomes of the login.
+#[derive(Clone, Debug)]
+pub struct SourceError(TokenError);
+
+impl SourceError {
+    /// An outage: a timeout, a lost connection, HTTP 429 or 5xx. The refresh token is kept.
+    pub fn transient(cause: impl Into<BoxError>) -> Self {
+        Self(TokenError::new(TokenErrorKind::Unavailable, cause))
+    }
+
+    /// A refusal of the refresh token or the login. The refresh token is never used again, and the
+    /// policy decides whether to log in.
+    pub fn rejected(cause: impl Into<BoxError>) -> Self {
+        Self(TokenError::new(TokenErrorKind::Refused, cause))
+    }
+
+    /// A fault that neither waiting nor a new login mends, such as a wrong client secret. The
+    /// refresh token is kept.
+    pub fn misconfigured(cause: impl Into<BoxError>) -> Self {
+        Self(TokenError::new(TokenErrorKind::Misconfigured, cause))
+    }
+
+    /// Asks that the source is not called again for `delay`, as HTTP's `Retry-After` does.
+    #[must_use]
+    pub fn with_retry_after(mut self, delay: Duration) -> Self {
+        self.0.retry_after = Some(delay);
+        self
+    }
+
+    /// `Unavailable`, `Refused` or `Misconfigured`, by the constructor.
+    pub fn kind(&self) -> TokenErrorKind {
+        self.0.kind
+    }
+}
+
+impl fmt::Display for SourceError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+impl Error for SourceError {
+    fn source(&self) -> Option<&(dyn Error + 'static)> {
+        self.0.source()
+    }
+}

@@ -1,0 +1,16 @@
+//! The vocabulary that every other module shares.
+
+mod cached;
+mod context;
+mod error;
+mod jwt;
+mod value;
+
+pub use self::cached::CachedTokens;
+pub(crate) use self::cached::EXPIRY_BUFFER;
+pub use self::context::{TokenRefreshContext, TokenRefreshReason, TokenRefreshSource};
+pub(crate) use self::error::redact;
+pub use self::error::{BoxError, SourceError, TokenError, TokenErrorKind};
+pub(crate) use self::jwt::JwtTimes;
+pub use self::value::Token;
+pub(crate) use self::value::Verdict;

@@ -1,0 +1,192 @@
+use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU8, Ordering};
+use std::time::SystemTime;
+
+use bytes::Bytes;
+use http::HeaderValue;
+use secrecy::{ExposeSecret, SecretString};
+
+use super::{TokenError, TokenErrorKind};
+
+const MAX_LEN: usize = 64 * 1024;
+const SCHEME: &str = "Bearer ";
+
+/// A token that is fit to be sent in a header.
+///
+/// Clones share one allocation. `Debug` does not show the text. Two tokens are equal when their
+/// text is; the comparison does not take constant time, so a server should not use it.
+///
+/// A `Token` is also a [`CurrentTokenProvider`](crate::CurrentTokenProvider) that never changes.
+#[derive(Clone)]
+pub struct Token(Arc<Inner>);
+
+struct Inner {
+    text: SecretString,
+    bearer: HeaderValue,
+    bare: HeaderValue,
+    expires_at: Option<SystemTime>,
+    /// The set of [`Verdict`]s that servers have passed on this token.
+    verdicts: AtomicU8,
+}
+
+/// What a server made of a token. The transport notes it on the token, and the manager reads it
+/// to learn whether a refresh helped.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Verdict {
+    Accepted = 1,
+    /// Accepted for a call that had been rejected with an earlier token.
+    AcceptedOnRetry = 2,
+    /// Rejected for the very call that it was issued to mend.
+    RejectedOnRetry = 4,
+}
+
+impl Verdict {
+    pub(crate) fn accepted(attempt: u32) -> Self {
+        if attempt > 1 { Self::AcceptedOnRetry } else { Self::Accepted }
+    }
+}
+
+impl Token {
+    /// Makes a token from its text, without the white space around it.
+    ///
+    /// # Errors
+    ///
+    /// [`TokenErrorKind::InvalidToken`] if the text is empty, longer than 64 KiB, or not printable
+    /// ASCII. The error does not quote it.
+    pub fn new(text: impl AsRef<str>) -> Result<Self, TokenError> {
+        Self::build(text.as_ref(), None)
+    }
+
+    /// Makes a token that is known to expire at `expires_at`.
+    ///
+    /// The layer does not replay a streaming request whose token expired while it was being sent.
+    ///
+    /// # Errors
+    ///
+    /// As for [`Token::new`].
+    pub fn expiring(text: impl AsRef<str>, expires_at: SystemTime) -> Result<Self, TokenError> {
+        Self::build(text.as_ref(), Some(expires_at))
+    }
+
+    pub(crate) fn build(text: &str, expires_at: Option<SystemTime>) -> Result<Self, TokenError> {
+        let invalid = |why: &'static str| TokenError::new(TokenErrorKind::InvalidToken, why);
+        let text = text.trim();
+        if text.is_empty() {
+            return Err(invalid("it is empty"));
+        }
+        if text.len() > MAX_LEN {
+            return Err(invalid("it is longer than 64 KiB"));
+        }
+        let header = |bytes: Bytes| {
+            let mut value = HeaderValue::from_maybe_shared(bytes)
+                .ok()
+                .filter(|value| value.to_str().is_ok())
+                .ok_or_else(|| invalid("it holds a character that a header cannot carry"))?;
+            value.set_sensitive(true);
+            Ok::<_, TokenError>(value)
+        };
+        let bearer = Bytes::from([SCHEME, text].concat());
+        Ok(Self(Arc::new(Inner {
+            text: text.into(),
+            bare: header(bearer.slice(SCHEME.len()..))?,
+            bearer: header(bearer)?,
+            expires_at,
+            verdicts: AtomicU8::new(0),
+        })))
+    }
+
+    /// The token's text. Keep it out of logs.
+    pub fn expose(&self) -> &str {
+        self.0.text.expose_secret()
+    }
+
+    /// When the token expires by the local clock, if that is known.
+    #[inline]
+    pub fn expires_at(&self) -> Option<SystemTime> {
+        self.0.expires_at
+    }
+
+    pub(crate) fn is_expired_at(&self, now: SystemTime) -> bool {
+        self.0.expires_at.is_some_and(|at| at <= now)
+    }
+
+    #[inline]
+    pub(crate) fn bearer_header(&self) -> &HeaderValue {
+        &self.0.bearer
+    }
+
+    #[inline]
+    pub(crate) fn bare_header(&self) -> &HeaderValue {
+        &self.0.bare
+    }
+
+    #[inline]
+    pub(crate) fn note(&self, verdict: Verdict) {
+        // Reading first keeps the cache line shared between cores.
+        if !self.has(verdict) {
+            self.0.verdicts.fetch_or(verdict as u8, Ordering::Relaxed);
+        }
+    }
+
+    #[inline]
+    pub(crate) fn has(&self, verdict: Verdict) -> bool {
+        self.0.verdicts.load(Ordering::Relaxed) & verdict as u8 != 0
+    }
+}
+
+impl PartialEq for Token {
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0) || self.expose() == other.expose()
+    }
+}
+
+impl Eq for Token {}
+
+impl TryFrom<String> for Token {
+    type Error = TokenError;
+
+    fn try_from(text: String) -> Result<Self, TokenError> {
+        Self::new(text)
+    }
+}
+
+impl TryFrom<&str> for Token {
+    type Error = TokenError;
+
+    fn try_from(text: &str) -> Result<Self, TokenError> {
+        Self::new(text)
+    }
+}
+
+impl fmt::Debug for Token {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Token").field("expires_at", &self.0.expires_at).finish_non_exhaustive()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn is_trimmed_and_sensitive() {
+        let token = Token::new(" \tsecret\r\n").unwrap();
+        assert_eq!(token.expose(), "secret");
+        assert_eq!(token.bearer_header(), "Bearer secret");
+        assert_eq!(token.bare_header(), "secret");
+        assert!(token.bearer_header().is_sensitive() && token.bare_header().is_sensitive());
+        assert!(!format!("{token:?}").contains("secret"));
+    }
+
+    #[test]
+    fn unfit_text_is_refused_without_being_quoted() {
+        let long = format!("secret{}", "x".repeat(MAX_LEN - 5));
+        for text in ["", " \n", "secret\r\nx-admin: 1", "secret\0", "secret\u{e9}", &long] {
+            let error = Token::new(text).unwrap_err();
+            assert_eq!(error.kind(), TokenErrorKind::InvalidToken);
+            assert!(!format!("{error} {error:?}").contains("secret"));
+        }
+        assert!(Token::new(&long[1..]).is_ok());
+    }
+}
