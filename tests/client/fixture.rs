@@ -1,0 +1,123 @@
+use std::time::Duration;
+
+use futures_util::{TryStreamExt, stream};
+use tokio::sync::mpsc;
+use tokio_stream::wrappers::UnboundedReceiverStream;
+use tonic::Status;
+use tonic::transport::Channel;
+use tonic_reauth::testing::proto::EchoRequest;
+use tonic_reauth::testing::proto::echo_client::EchoClient;
+use tonic_reauth::testing::{MockAuth, MockServer, RejectionShape};
+use tonic_reauth::{AuthLayer, AuthService, TokenManager, TokenRefreshReason};
+
+pub(crate) type Client = EchoClient<AuthService<Channel>>;
+
+/// The shapes that come before any message.
+pub(crate) const EARLY_SHAPES: [RejectionShape; 3] =
+    [RejectionShape::TrailersOnly, RejectionShape::AfterHeaders, RejectionShape::Http401];
+
+/// A mock server and a client that is logged in, with nothing in the history.
+pub(crate) struct Fixture {
+    pub(crate) server: MockServer,
+    pub(crate) auth: MockAuth,
+    pub(crate) tokens: TokenManager,
+    pub(crate) channel: AuthService<Channel>,
+}
+
+impl Fixture {
+    pub(crate) async fn new() -> Self {
+        Self::with(|layer| layer).await
+    }
+
+    pub(crate) async fn with(configure: impl FnOnce(AuthLayer) -> AuthLayer) -> Self {
+        let server = MockServer::start().await.unwrap();
+        let auth = server.auth().clone();
+        let tokens = TokenManager::builder(auth.source()).build();
+        let layer = configure(AuthLayer::new(tokens.clone()));
+        let channel = layer.connect(server.endpoint()).await.unwrap();
+        tokens.get().await.unwrap();
+        auth.clear_history();
+        Self { server, auth, tokens, channel }
+    }
+
+    pub(crate) fn client(&self) -> Client {
+        EchoClient::new(self.channel.clone())
+    }
+
+    pub(crate) fn revoke(&self, shape: RejectionShape) {
+        self.auth.set_rejection_shape(shape);
+        self.auth.revoke_tokens();
+    }
+
+    pub(crate) fn reasons(&self) -> Vec<TokenRefreshReason> {
+        self.auth.refreshes().iter().map(|context| context.reason()).collect()
+    }
+
+    /// Whether each call so far was accepted.
+    pub(crate) fn verdicts(&self) -> Vec<bool> {
+        self.auth.calls().iter().map(|call| call.accepted()).collect()
+    }
+}
+
+pub(crate) fn say(text: &str) -> EchoRequest {
+    EchoRequest { text: text.to_owned(), repeat: 3, delay_ms: 0 }
+}
+
+/// A request stream that stays open while its sender lives.
+pub(crate) fn open_request(
+    texts: &[&str],
+) -> (mpsc::UnboundedSender<EchoRequest>, UnboundedReceiverStream<EchoRequest>) {
+    let (sender, receiver) = mpsc::unbounded_channel();
+    texts.iter().for_each(|text| sender.send(say(text)).unwrap());
+    (sender, UnboundedReceiverStream::new(receiver))
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Kind {
+    Unary,
+    ServerStream,
+    ClientStream,
+    Bidi,
+}
+
+impl Kind {
+    pub(crate) const ALL: [Self; 4] =
+        [Self::Unary, Self::ServerStream, Self::ClientStream, Self::Bidi];
+
+    /// Makes a call of this kind, and checks its answer.
+    pub(crate) async fn call<T>(self, client: &mut EchoClient<T>) -> Result<(), Status>
+    where
+        T: tonic::client::GrpcService<tonic::body::Body>,
+        T::ResponseBody: http_body::Body<Data = bytes::Bytes> + Send + 'static,
+        <T::ResponseBody as http_body::Body>::Error: Into<tonic_reauth::BoxError> + Send,
+    {
+        let parts = || stream::iter(["a", "a", "a"].map(say));
+        let join = |replies: tonic::Streaming<tonic_reauth::testing::proto::EchoReply>| {
+            replies.map_ok(|reply| reply.text).try_collect::<String>()
+        };
+        let text = match self {
+            Self::Unary => client.unary(say("aaa")).await?.into_inner().text,
+            Self::ServerStream => join(client.server_stream(say("a")).await?.into_inner()).await?,
+            Self::ClientStream => client.client_stream(parts()).await?.into_inner().text,
+            Self::Bidi => join(client.bidi(parts()).await?.into_inner()).await?,
+        };
+        assert_eq!(text, "aaa", "{self:?}");
+        Ok(())
+    }
+}
+
+/// Waits, for ten seconds at most, until `condition` holds.
+pub(crate) async fn eventually(mut condition: impl FnMut() -> bool) {
+    for _ in 0..2000 {
+        if condition() {
+            return;
+        }
+        tokio::time::sleep(Duration::from_millis(5)).await;
+    }
+    panic!("the condition never held");
+}
+
+/// Turns a hang into a failure.
+pub(crate) async fn promptly<T>(work: impl Future<Output = T>) -> T {
+    tokio::time::timeout(Duration::from_secs(20), work).await.expect("it hung")
+}

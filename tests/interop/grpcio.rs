@@ -1,0 +1,83 @@
+use std::process::Command;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+
+use futures_util::future::try_join_all;
+use tonic::transport::Channel;
+use tonic_reauth::testing::proto::echo_client::EchoClient;
+use tonic_reauth::*;
+
+use crate::fixture::*;
+use crate::peer::{Peer, script};
+
+struct Grpcio {
+    _peer: Peer,
+    control: EchoClient<Channel>,
+    channel: AuthService<Channel>,
+    logins: Arc<AtomicUsize>,
+}
+
+impl Grpcio {
+    async fn start() -> Self {
+        let mut peer = Peer::new();
+        let mut command = Command::new("python3");
+        command.arg(script("grpcio_server.py")).arg(peer.port.to_string());
+        peer.start(command.env("PYTHONPATH", concat!(env!("CARGO_MANIFEST_DIR"), "/proto"))).await;
+
+        let (control, logins) =
+            (EchoClient::new(peer.endpoint().connect_lazy()), Arc::new(AtomicUsize::new(0)));
+        let captured = (control.clone(), logins.clone());
+        let tokens = TokenManager::builder(source_fn(move |_| {
+            let (mut control, logins) = captured.clone();
+            async move {
+                logins.fetch_add(1, SeqCst);
+                let reply = control.unary(say("login")).await.map_err(SourceError::transient)?;
+                Ok(CachedTokens::new(reply.into_inner().text))
+            }
+        }))
+        .build();
+        tokens.get().await.unwrap();
+        logins.store(0, SeqCst);
+        let channel = AuthLayer::new(tokens).connect_lazy(peer.endpoint()).unwrap();
+        Self { _peer: peer, control, channel, logins }
+    }
+
+    async fn revoke(&self, shape: &str) -> Client {
+        self.control.clone().unary(say(&format!("revoke {shape}"))).await.unwrap();
+        Client::new(self.channel.clone())
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs grpcio: run scripts/interop"]
+async fn both_shapes_of_rejection_cost_no_call() {
+    let server = Grpcio::start().await;
+    for (shape, kinds) in [("trailers-only", &Kind::ALL[..]), ("after-headers", &Kind::ALL[..2])] {
+        for &kind in kinds {
+            let client = server.revoke(shape).await;
+            try_join_all((0..200).map(|_| async { kind.call(&mut client.clone()).await }))
+                .await
+                .unwrap();
+            assert_eq!(server.logins.swap(0, SeqCst), 1, "{shape} {kind:?}");
+        }
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs grpcio: run scripts/interop"]
+async fn a_rejection_and_reset_while_the_client_is_sending_costs_no_call() {
+    let server = Grpcio::start().await;
+    for _ in 0..20 {
+        let mut client = server.revoke("trailers-only").await;
+        let (sender, requests) = open_request(&["a"]);
+        let mut replies = client.bidi(requests).await.unwrap().into_inner();
+        sender.send(say("b")).unwrap();
+        for text in ["a", "b"] {
+            assert_eq!(replies.message().await.unwrap().unwrap().text, text);
+        }
+        let large = "x".repeat(3_000_000);
+        let mut client = server.revoke("after-headers").await;
+        assert!(client.unary(say(&large)).await.unwrap().into_inner().text == large);
+    }
+    assert_eq!(server.logins.load(SeqCst), 40);
+}
