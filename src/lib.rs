@@ -26,7 +26,8 @@
 //! ```
 //!
 //! A [`TokenSource`] makes tokens, a [`store`] keeps them, the [`TokenManager`] decides when to
-//! replace them, and the layer asks any [`CurrentTokenProvider`] for the current one.
+//! replace them, and the layer asks any [`CurrentTokenProvider`] for the current one. A
+//! [`stream`] that has delivered messages cannot be replayed, and reconnects instead.
 #![forbid(unsafe_code)]
 
 mod backoff;
@@ -37,6 +38,7 @@ mod telemetry;
 mod token;
 
 mod provider;
+mod stream_scope;
 
 mod source;
 pub mod store;
@@ -44,6 +46,8 @@ pub mod store;
 mod manager;
 
 mod layer;
+
+pub mod stream;
 
 #[cfg(feature = "testing")]
 pub mod testing;
@@ -75,6 +79,7 @@ mod manual {
         readme "../README.md"
         layer "../docs/layer.md"
         manager "../docs/manager.md"
+        streams "../docs/streams.md"
         testing "../docs/testing.md"
     }
 }

@@ -86,6 +86,11 @@ impl Replacement {
     }
 
     /// The token.
+    pub fn token(&self) -> &Token {
+        &self.token
+    }
+
+    /// The token, by value.
     pub fn into_token(self) -> Token {
         self.token
     }

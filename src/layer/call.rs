@@ -3,7 +3,6 @@
 use std::future::Future;
 use std::sync::Arc;
 use std::task::{Context, Waker};
-use std::time::Duration;
 
 use http::{HeaderName, HeaderValue, Request, Response, StatusCode};
 use tokio::time::Instant;
@@ -14,10 +13,11 @@ use super::builder::Settings;
 use super::deadline::{Deadline, GRPC_TIMEOUT};
 use super::head::Head;
 use super::recording::Recording;
-use super::rules::{self, Delivered};
+use super::rules::{self, Delivered, Shape};
 use super::{NoReplay, ResponseBody, rejection};
 use crate::provider::DynProvider;
 use crate::rt::{self, BoxFuture, wall_clock};
+use crate::stream_scope::{Credentials, StreamScope};
 use crate::telemetry;
 use crate::token::{
     Token, TokenError, TokenErrorKind, TokenRefreshContext, TokenRefreshReason, Verdict,
@@ -25,9 +25,6 @@ use crate::token::{
 
 static GRPC_ACCEPT_ENCODING: HeaderName = HeaderName::from_static("grpc-accept-encoding");
 static GRPC_ENCODING: HeaderName = HeaderName::from_static("grpc-encoding");
-
-/// An attempt that lasted this long was not rejected out of hand.
-const LASTING: Duration = Duration::from_secs(1);
 
 pub(super) type Reply = Result<Response<ResponseBody>, Status>;
 
@@ -37,6 +34,12 @@ pub(super) struct Shared {
     pub(super) provider: Arc<dyn DynProvider>,
     /// Waits until a clone of the wrapped service is ready, and calls it.
     pub(super) send: Box<SendFn>,
+}
+
+impl Shared {
+    fn credentials(&self, token: &Token) -> Credentials {
+        Credentials { token: token.clone(), provider: self.provider.clone() }
+    }
 }
 
 type SendFn = dyn Fn(Outgoing) -> BoxFuture<'static, Result<Response<Body>, Status>> + Send + Sync;
@@ -71,6 +74,8 @@ pub(super) struct Call {
     delivered: Delivered,
     /// The compression that the caller's decoder was set up for, by the headers that it got.
     encoding: Option<HeaderValue>,
+    /// The reconnecting stream that opened this call, and that judges and mends it.
+    stream: Option<StreamScope>,
 }
 
 /// The slow start of a call for which the provider has no token at hand.
@@ -119,7 +124,13 @@ impl Call {
             && !settings.no_replay.contains(request.uri())
             && !head.has_extension::<NoReplay>();
         let body = std::mem::take(request.body_mut());
-        let (recording, body) = Recording::start(body, replay.then_some(settings.replay_limit));
+        let stream = StreamScope::current();
+        let (recording, body) = match &stream {
+            None => Recording::start(body, replay.then_some(settings.replay_limit)),
+            Some(stream) => {
+                (Recording::Gone(Shape::default()), stream.sent(shared.credentials(&token), body))
+            }
+        };
         *request.body_mut() = body;
         Ok(Some(Box::new(Self {
             live_since: if recording.shape().is_single() { None } else { live_now(&token) },
@@ -132,6 +143,7 @@ impl Call {
             adopted: false,
             delivered: Delivered::Nothing,
             encoding: None,
+            stream,
         })))
     }
 
@@ -167,6 +179,14 @@ impl Call {
         if self.delivered != Delivered::Message {
             self.delivered = Delivered::Message;
             self.recording.discard();
+            self.note_accepted();
+        }
+    }
+
+    #[inline]
+    fn note_accepted(&self) {
+        // On a reconnecting stream, a message can itself be a rejection.
+        if self.stream.is_none() {
             self.token.note(Verdict::accepted(self.attempt));
         }
     }
@@ -176,7 +196,7 @@ impl Call {
     pub(super) fn judge(&self, headers: &http::HeaderMap) -> Option<bool> {
         let rejected = self.shared.settings.classifier.judge(headers)?;
         if !rejected {
-            self.token.note(Verdict::accepted(self.attempt));
+            self.note_accepted();
         }
         Some(rejected)
     }
@@ -202,11 +222,15 @@ impl Call {
         &mut self,
         rejection: &http::HeaderMap,
     ) -> Result<Option<Response<Body>>, Status> {
+        if let Some(stream) = &self.stream {
+            stream.rejected(self.shared.credentials(&self.token));
+            return Ok(None);
+        }
         let settings = &self.shared.settings;
         let expired = self.live_since.is_some() && self.token.is_expired_at(wall_clock());
-        if expired && self.live_since.is_some_and(|since| since.elapsed() >= LASTING) {
+        if expired && self.live_since.is_some_and(|since| since.elapsed() >= Verdict::LASTING) {
             // A quiet stream can outlast many tokens, and each of them did its job.
-            self.token.note(Verdict::accepted(self.attempt));
+            self.note_accepted();
             (self.attempt, self.adopted) = (1, false);
         }
         let may_replay = |shape| rules::may_replay(shape, self.delivered, expired);

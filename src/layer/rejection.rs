@@ -9,7 +9,7 @@ use percent_encoding::percent_decode;
 use tonic::body::Body;
 use tonic::{Code, Status};
 
-use crate::token::{Token, TokenError, TokenErrorKind, redact};
+use crate::token::Token;
 
 // Names that are built ahead spare each lookup the parsing of a string.
 pub(super) static GRPC_STATUS: HeaderName = HeaderName::from_static("grpc-status");
@@ -72,21 +72,7 @@ pub(super) fn translate_http_error(response: &mut Response<Body>) {
     *response.body_mut() = Body::empty();
 }
 
-/// The status for a call whose retry was rejected too. It keeps the server's details and metadata.
 pub(super) fn rejected_again(headers: &HeaderMap, token: &Token) -> Status {
-    let cause = redact(&message(headers), &[token.expose()]);
-    let error = match cause.is_empty() {
-        true => TokenError::bare(TokenErrorKind::RejectedAgain),
-        false => TokenError::new(TokenErrorKind::RejectedAgain, cause),
-    };
     let server = Status::from_header_map(headers).unwrap_or_else(|| Status::unauthenticated(""));
-    let (details, metadata) = (server.details().to_vec().into(), server.metadata().clone());
-    let mut status = Status::with_details_and_metadata(
-        Code::Unauthenticated,
-        error.to_string(),
-        details,
-        metadata,
-    );
-    status.set_source(Arc::new(error));
-    status
+    crate::token::rejected_again(&server, Some(token))
 }

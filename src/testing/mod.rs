@@ -26,11 +26,13 @@ mod auth;
 mod cut;
 mod echo;
 mod gate;
+mod notifier;
 mod server;
 mod source;
 
 pub use self::auth::{MockAuth, RejectionShape, SeenCall};
 pub use self::gate::{Gate, GateLayer};
+pub use self::notifier::MockNotifier;
 pub use self::server::MockServer;
 pub use self::source::MockSource;
 

@@ -12,7 +12,9 @@ use tonic::transport::{Endpoint, Server};
 
 use super::MockAuth;
 use super::echo::Echo;
+use super::notifier::{MockNotifier, Service};
 use super::proto::echo_server::EchoServer;
+use super::proto::notifier_server::NotifierServer;
 
 const BUFFER: usize = 64 * 1024;
 
@@ -21,6 +23,7 @@ const BUFFER: usize = 64 * 1024;
 pub struct MockServer {
     address: SocketAddr,
     auth: MockAuth,
+    notifier: MockNotifier,
     interruptions: mpsc::Sender<Interruption>,
 }
 
@@ -54,6 +57,9 @@ impl MockServer {
         let routes =
             routes.add_service(EchoServer::new(Echo).max_decoding_message_size(usize::MAX));
 
+        let notifier = MockNotifier::default();
+        let routes = routes.add_service(NotifierServer::new(Service(notifier.clone())));
+
         let (connections, mut accepted) = mpsc::unbounded_channel();
         let incoming =
             stream::poll_fn(move |cx| accepted.poll_recv(cx).map(|io| io.map(io::Result::Ok)));
@@ -67,12 +73,17 @@ impl MockServer {
                 tracing::error!(%error, "the mock server stopped");
             }
         });
-        Ok(Self { address, auth, interruptions })
+        Ok(Self { address, auth, notifier, interruptions })
     }
 
     /// The controls for tokens, rejections and the source, and the record of what was seen.
     pub fn auth(&self) -> &MockAuth {
         &self.auth
+    }
+
+    /// The controls of the `Notifier` service.
+    pub fn notifier(&self) -> &MockNotifier {
+        &self.notifier
     }
 
     /// Where the server listens.

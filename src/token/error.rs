@@ -7,6 +7,8 @@ use std::time::Duration;
 
 use tonic::{Code, Status};
 
+use super::Token;
+
 /// Any error. Stores and hooks return it, so that `?` works in them.
 pub type BoxError = Box<dyn Error + Send + Sync>;
 
@@ -105,7 +107,7 @@ impl TokenError {
 }
 
 /// `text` with each of `secrets` blanked out.
-pub(crate) fn redact(text: &str, secrets: &[&str]) -> String {
+fn redact(text: &str, secrets: &[&str]) -> String {
     // Anything shorter is no secret, and would blank out parts of ordinary words.
     const MIN_LEN: usize = 6;
     secrets
@@ -146,6 +148,23 @@ impl From<TokenError> for Status {
         status.set_source(Arc::new(error));
         status
     }
+}
+
+/// The status for a call whose new token was rejected too. It keeps the server's details and metadata.
+pub(crate) fn rejected_again(server: &Status, token: Option<&Token>) -> Status {
+    let error = match redact(server.message(), token.map(Token::expose).as_slice()) {
+        cause if cause.is_empty() => TokenError::bare(TokenErrorKind::RejectedAgain),
+        cause => TokenError::new(TokenErrorKind::RejectedAgain, cause),
+    };
+    let (details, metadata) = (server.details().to_vec().into(), server.metadata().clone());
+    let mut status = Status::with_details_and_metadata(
+        Code::Unauthenticated,
+        error.to_string(),
+        details,
+        metadata,
+    );
+    status.set_source(Arc::new(error));
+    status
 }
 
 /// Why a source gave no tokens. The constructor decides what becomes of the login.

@@ -1,7 +1,7 @@
 use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, Ordering};
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use http::HeaderValue;
@@ -42,6 +42,9 @@ pub(crate) enum Verdict {
 }
 
 impl Verdict {
+    /// A call that stayed open this long had its token accepted, though no message says so.
+    pub(crate) const LASTING: Duration = Duration::from_secs(1);
+
     pub(crate) fn accepted(attempt: u32) -> Self {
         if attempt > 1 { Self::AcceptedOnRetry } else { Self::Accepted }
     }

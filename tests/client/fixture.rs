@@ -1,3 +1,4 @@
+use std::collections::HashMap;
 use std::time::Duration;
 
 use futures_util::{TryStreamExt, stream};
@@ -5,8 +6,11 @@ use tokio::sync::mpsc;
 use tokio_stream::wrappers::UnboundedReceiverStream;
 use tonic::Status;
 use tonic::transport::Channel;
-use tonic_reauth::testing::proto::EchoRequest;
+use tonic_reauth::stream::{NotifierStream, ReconnectPolicy, ReconnectingStream};
 use tonic_reauth::testing::proto::echo_client::EchoClient;
+use tonic_reauth::testing::proto::notifier_client::NotifierClient;
+use tonic_reauth::testing::proto::subscribe_request::Change;
+use tonic_reauth::testing::proto::{EchoRequest, Event, SubscribeRequest, Subscription};
 use tonic_reauth::testing::{MockAuth, MockServer, RejectionShape};
 use tonic_reauth::{AuthLayer, AuthService, TokenManager, TokenRefreshReason};
 
@@ -104,6 +108,41 @@ impl Kind {
         assert_eq!(text, "aaa", "{self:?}");
         Ok(())
     }
+}
+
+/// The events of one topic, from its first.
+pub(crate) fn watch(
+    channel: &AuthService<Channel>,
+    topic: &'static str,
+) -> ReconnectingStream<Event> {
+    let client = NotifierClient::new(channel.clone());
+    let open = move |after| {
+        let mut client = client.clone();
+        async move { client.watch(Subscription { topic: topic.into(), after }).await }
+    };
+    ReconnectingStream::resuming(0, open, |after, event| *after = event.sequence)
+}
+
+/// The events of whatever is subscribed to, each topic from its first.
+pub(crate) fn notifier(channel: &AuthService<Channel>) -> NotifierStream<String, Event> {
+    let client = NotifierClient::new(channel.clone());
+    NotifierStream::resuming(
+        HashMap::new(),
+        move |requests, _| {
+            let mut client = client.clone();
+            async move { client.subscribe(requests).await }
+        },
+        |topic: String, seen| {
+            let after = seen.get(&topic).copied().unwrap_or(0);
+            SubscribeRequest { change: Some(Change::Subscribe(Subscription { topic, after })) }
+        },
+        |topic| SubscribeRequest { change: Some(Change::Unsubscribe(topic)) },
+        |seen, event| _ = seen.insert(event.topic.clone(), event.sequence),
+    )
+}
+
+pub(crate) fn hasty() -> ReconnectPolicy {
+    ReconnectPolicy::new().backoff(Duration::from_millis(1), Duration::from_millis(10))
 }
 
 /// Waits, for ten seconds at most, until `condition` holds.

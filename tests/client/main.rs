@@ -3,6 +3,9 @@
 mod calls;
 mod contract;
 mod fixture;
+mod notifier;
 mod options;
+mod reconnect;
 mod stacks;
+mod streams;
 mod telemetry;

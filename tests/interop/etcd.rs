@@ -1,13 +1,17 @@
+use std::collections::HashMap;
 use std::process::Command;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
+use futures_util::TryStreamExt;
 use tonic_reauth::TokenRefreshReason::*;
+use tonic_reauth::stream::{NotifierStream, ReconnectPolicy};
 use tonic_reauth::*;
 
 use self::client::proto::auth_client::AuthClient;
 use self::client::proto::kv_client::KvClient;
 use self::client::proto::*;
+use crate::fixture::promptly;
 use crate::peer::{Peer, free_port, run};
 
 #[path = "../../examples/etcd/client.rs"]
@@ -126,4 +130,85 @@ async fn a_token_that_expires_sooner_than_stated_is_replaced_on_rejection() {
         put(&channel, "key").await.unwrap();
         tokio::time::sleep(Duration::from_millis(20)).await;
     }
+}
+
+#[tokio::test]
+#[ignore = "needs etcd: run scripts/interop"]
+async fn a_watch_sees_every_revision_once_through_a_restart_and_an_expired_token() {
+    use self::client::proto::watch_request::{Action, Cancel, Create};
+
+    let mut etcd = Etcd::new().await;
+    let (channel, reasons) = etcd.connect("secret");
+    let watcher = watch_client::WatchClient::new(channel);
+    let request = |action| WatchRequest { action: Some(action) };
+    let watch = NotifierStream::resuming(
+        HashMap::<Vec<u8>, i64>::new(),
+        move |requests, _| {
+            let mut watcher = watcher.clone();
+            async move { watcher.watch(requests).await }
+        },
+        move |(watch_id, key): (i64, &'static str), seen| {
+            let start_revision = seen.get(key.as_bytes()).unwrap_or(&0) + 1;
+            request(Action::Create(Create { key: key.into(), start_revision, watch_id }))
+        },
+        move |(watch_id, _)| request(Action::Cancel(Cancel { watch_id })),
+        |seen, reply| {
+            seen.extend(
+                reply
+                    .events
+                    .iter()
+                    .filter_map(|event| event.kv.clone())
+                    .map(|kv| (kv.key, kv.mod_revision)),
+            )
+        },
+    )
+    .rejected_if(|reply| reply.canceled && reply.cancel_reason.contains("Unauthenticated"))
+    .policy(ReconnectPolicy::new().backoff(Duration::from_millis(50), Duration::from_millis(400)));
+    let (keys, handle) = (watch.subscriptions(), watch.handle());
+    keys.subscribe((1, "a"));
+
+    let (seen, mut revisions) = tokio::sync::mpsc::unbounded_channel();
+    let reader = tokio::spawn(watch.try_for_each(move |reply| {
+        reply
+            .events
+            .into_iter()
+            .for_each(|event| seen.send(event.kv.unwrap().mod_revision).unwrap());
+        std::future::ready(Ok(()))
+    }));
+    let mut written = Vec::new();
+    let mut write_for = async |etcd: &Etcd, seconds| {
+        let (writer, start) = (etcd.connect("secret").0, Instant::now());
+        while start.elapsed() < Duration::from_secs(seconds) {
+            written.extend([put(&writer, "a").await.unwrap(), put(&writer, "b").await.unwrap()]);
+            tokio::time::sleep(Duration::from_millis(20)).await;
+        }
+    };
+
+    write_for(&etcd, 4).await;
+    keys.subscribe((2, "b"));
+    write_for(&etcd, 1).await;
+    assert_eq!(
+        handle.last_error().unwrap().code(),
+        tonic::Code::Unauthenticated,
+        "refused in-band"
+    );
+    assert!(reasons.count(FirstLogin) == 1 && reasons.0.lock().unwrap().len() > 1);
+
+    etcd.peer.kill();
+    etcd.start().await;
+    write_for(&etcd, 3).await;
+    assert_ne!(
+        handle.last_error().unwrap().code(),
+        tonic::Code::Unauthenticated,
+        "the restart was felt"
+    );
+
+    let mut seen = Vec::new();
+    while seen.len() < written.len() {
+        seen.push(promptly(revisions.recv()).await.unwrap());
+    }
+    handle.stop();
+    reader.await.unwrap().unwrap();
+    seen.sort_unstable();
+    assert_eq!((seen, revisions.recv().await), (written, None));
 }

@@ -2,6 +2,7 @@ use std::process::Command;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
+use futures_util::TryStreamExt;
 use futures_util::future::try_join_all;
 use tonic::transport::Channel;
 use tonic_reauth::testing::proto::echo_client::EchoClient;
@@ -80,4 +81,14 @@ async fn a_rejection_and_reset_while_the_client_is_sending_costs_no_call() {
         assert!(client.unary(say(&large)).await.unwrap().into_inner().text == large);
     }
     assert_eq!(server.logins.load(SeqCst), 40);
+}
+
+#[tokio::test]
+#[ignore = "needs grpcio: run scripts/interop"]
+async fn a_stream_that_aborts_after_some_messages_resumes() {
+    let server = Grpcio::start().await;
+    let events =
+        watch(&server.channel, "topic").map_ok(|event| event.sequence).try_collect::<Vec<_>>();
+    assert_eq!(promptly(events).await.unwrap(), Vec::from_iter(1..=100));
+    assert_eq!(server.logins.load(SeqCst), 14);
 }

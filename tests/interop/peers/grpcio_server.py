@@ -1,4 +1,4 @@
-"""The Echo service on grpcio, which also issues and revokes its own tokens.
+"""The testing services on grpcio. The server issues and revokes its own tokens.
 
 Usage: grpcio_server.py PORT, with the folder of testing.proto on PYTHONPATH.
 """
@@ -56,9 +56,25 @@ class Echo(services.EchoServicer):
             yield messages.EchoReply(text=request.text, index=index)
 
 
+class Notifier(services.NotifierServicer):
+    """Has 100 events. It revokes the token, and aborts, after every 7 that it sends."""
+
+    def __init__(self, echo: Echo) -> None:
+        self.echo = echo
+
+    def Watch(self, request: Any, context: grpc.ServicerContext) -> Iterator[Any]:
+        for sequence in range(request.after + 1, 101):
+            self.echo.check(context)
+            yield messages.Event(topic=request.topic, sequence=sequence)
+            if sequence == request.after + 7:
+                self.echo.tokens.clear()
+
+
 def main() -> None:
     server = grpc.server(ThreadPoolExecutor(16))
-    services.add_EchoServicer_to_server(Echo(), server)
+    echo = Echo()
+    services.add_EchoServicer_to_server(echo, server)
+    services.add_NotifierServicer_to_server(Notifier(echo), server)
     server.add_insecure_port(f"127.0.0.1:{sys.argv[1]}")
     server.start()
     server.wait_for_termination()

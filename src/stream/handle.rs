@@ -1,0 +1,102 @@
+use std::fmt;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock, Weak};
+use std::time::{Duration, Instant};
+
+use futures_util::task::AtomicWaker;
+use tonic::Status;
+
+use crate::rt::Mutex;
+
+/// What a stream is doing, as of the last time that it was polled.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum StreamState {
+    /// It is opening the call, or has yet to be polled.
+    #[default]
+    Connecting,
+    /// The call is open.
+    Connected,
+    /// It is waiting for a token, or backing off.
+    Waiting,
+    /// It has ended, or was stopped or dropped.
+    Closed,
+}
+
+/// Watches and stops a stream from anywhere. It does not keep the stream alive.
+#[derive(Clone)]
+pub struct StreamHandle {
+    pub(super) monitor: Arc<Monitor>,
+    pub(super) stream: Weak<dyn Cancel>,
+}
+
+pub(super) trait Cancel: Send + Sync {
+    /// Drops the call, unless the stream is being polled: the poll then does so as it returns.
+    fn cancel(&self);
+}
+
+#[derive(Default)]
+pub(super) struct Monitor {
+    pub(super) seen: Mutex<Seen>,
+    stopped: AtomicBool,
+    pub(super) reader: AtomicWaker,
+    /// The first message that was noted, and the nanoseconds from it to the last.
+    first_message: OnceLock<Instant>,
+    last_message: AtomicU64,
+}
+
+#[derive(Default)]
+pub(super) struct Seen {
+    pub(super) state: StreamState,
+    pub(super) last_error: Option<Status>,
+}
+
+impl Monitor {
+    pub(super) fn stop(&self) {
+        self.stopped.store(true, Ordering::SeqCst);
+        self.reader.wake();
+    }
+
+    #[inline]
+    pub(super) fn note_message(&self) {
+        let since_first = self.first_message.get_or_init(Instant::now).elapsed();
+        self.last_message.store(since_first.as_nanos() as u64, Ordering::Relaxed);
+    }
+
+    #[inline]
+    pub(super) fn is_stopped(&self) -> bool {
+        self.stopped.load(Ordering::SeqCst)
+    }
+}
+
+impl StreamHandle {
+    /// What the stream is doing.
+    pub fn state(&self) -> StreamState {
+        if self.monitor.is_stopped() { StreamState::Closed } else { self.monitor.seen.lock().state }
+    }
+
+    /// The last error, whether or not the stream has recovered from it.
+    pub fn last_error(&self) -> Option<Status> {
+        self.monitor.seen.lock().last_error.clone()
+    }
+
+    /// When the reader last took a message, from the making of the first handle on.
+    pub fn last_message_at(&self) -> Option<Instant> {
+        let since_first = Duration::from_nanos(self.monitor.last_message.load(Ordering::Relaxed));
+        Some(*self.monitor.first_message.get()? + since_first)
+    }
+
+    /// Cancels the call or the back-off, and ends the stream without an error.
+    pub fn stop(&self) {
+        self.monitor.stop();
+        if let Some(stream) = self.stream.upgrade() {
+            stream.cancel();
+        }
+    }
+}
+
+impl fmt::Debug for StreamHandle {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("StreamHandle").field("state", &self.state()).finish_non_exhaustive()
+    }
+}

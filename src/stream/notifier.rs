@@ -1,0 +1,201 @@
+use std::fmt;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use futures_util::stream::{self, BoxStream, FusedStream, Stream, StreamExt as _};
+use tonic::{Response, Status};
+
+use super::subscriptions::Change;
+use super::{ReconnectPolicy, ReconnectingStream, StreamHandle, Subscriptions, WithEvents};
+use crate::rt::Mutex;
+
+/// A [`ReconnectingStream`] for a bidirectional call whose requests subscribe to topics of type `K`.
+///
+/// Each new connection is sent exactly the current topics, once, and after that each change.
+///
+/// ```
+/// use futures_util::TryStreamExt;
+/// use tonic_reauth::stream::NotifierStream;
+/// # use tonic_reauth::testing::proto::{notifier_client::NotifierClient, subscribe_request::Change, *};
+/// # use tonic_reauth::{AuthLayer, TokenManager, testing::MockServer};
+///
+/// # #[tokio::main] async fn main() -> Result<(), tonic_reauth::BoxError> {
+/// # let server = MockServer::start().await?;
+/// # server.notifier().publish("news", 1);
+/// # let tokens = TokenManager::builder(server.auth().source()).build();
+/// # let client = NotifierClient::new(AuthLayer::new(tokens).connect_lazy(server.endpoint())?);
+/// let request = |change| SubscribeRequest { change: Some(change) };
+/// let mut events = NotifierStream::new(
+///     move |requests| {
+///         let mut client = client.clone();
+///         async move { client.subscribe(requests).await }
+///     },
+///     move |topic: String| request(Change::Subscribe(Subscription { topic, after: 0 })),
+///     move |topic| request(Change::Unsubscribe(topic)),
+/// );
+/// events.subscriptions().subscribe("news");
+/// assert_eq!(events.try_next().await?.unwrap().topic, "news");
+/// # Ok(()) }
+/// ```
+#[must_use = "streams do nothing unless polled"]
+pub struct NotifierStream<K, M> {
+    stream: ReconnectingStream<M>,
+    subscriptions: Subscriptions<K>,
+}
+
+impl<K: Ord + Clone + Send + 'static, M: 'static> NotifierStream<K, M> {
+    /// A stream that calls `open` for each connection, with the requests to send on it. `subscribe`
+    /// and `unsubscribe` build the request for one topic.
+    pub fn new<R, F, Fut, S>(
+        mut open: F,
+        mut subscribe: impl FnMut(K) -> R + Send + 'static,
+        unsubscribe: impl FnMut(K) -> R + Send + 'static,
+    ) -> Self
+    where
+        R: Send + 'static,
+        F: FnMut(NotifierRequests<R>) -> Fut + Send + 'static,
+        Fut: Future<Output = Result<Response<S>, Status>> + Send + 'static,
+        S: Stream<Item = Result<M, Status>> + Send + 'static,
+    {
+        let subscribe = move |topic, (): &()| subscribe(topic);
+        Self::resuming((), move |requests, ()| open(requests), subscribe, unsubscribe, |(), _| ())
+    }
+
+    /// A stream that goes on where it was. `advance` updates the cursor with each message as it is
+    /// delivered, and `open` and `subscribe` get it. For topics that the server numbers apart, the
+    /// cursor is a map from topic to position.
+    pub fn resuming<C, R, F, Fut, S, A>(
+        cursor: C,
+        mut open: F,
+        subscribe: impl FnMut(K, &C) -> R + Send + 'static,
+        unsubscribe: impl FnMut(K) -> R + Send + 'static,
+        mut advance: A,
+    ) -> Self
+    where
+        C: Clone + Send + 'static,
+        R: Send + 'static,
+        F: FnMut(NotifierRequests<R>, C) -> Fut + Send + 'static,
+        Fut: Future<Output = Result<Response<S>, Status>> + Send + 'static,
+        S: Stream<Item = Result<M, Status>> + Send + 'static,
+        A: FnMut(&mut C, &M) + Send + 'static,
+    {
+        let subscriptions = Subscriptions::new();
+        let topics = subscriptions.clone();
+        let writer = Arc::new(Mutex::new(Writer { cursor, subscribe, unsubscribe }));
+        let stream = ReconnectingStream::resuming(
+            writer,
+            move |writer| {
+                let cursor = writer.lock().cursor.clone();
+                let (connection, changes) = (topics.next_connection(), topics.clone());
+                let requests = stream::poll_fn(move |cx| changes.poll_changes(connection, cx))
+                    .flat_map(move |changes| stream::iter(writer.lock().write(changes)));
+                let (response, hang_up) =
+                    (open(NotifierRequests(requests.boxed()), cursor), HangUp(topics.clone()));
+                async move {
+                    let keep = move |_: &Result<M, Status>| {
+                        let _ = &hang_up;
+                    };
+                    Ok(response.await?.map(|messages| messages.inspect(keep)))
+                }
+            },
+            move |writer, message| advance(&mut writer.lock().cursor, message),
+        );
+        Self { stream, subscriptions }
+    }
+
+    /// A handle that changes the topics at any time.
+    pub fn subscriptions(&self) -> Subscriptions<K> {
+        self.subscriptions.clone()
+    }
+
+    /// See [`ReconnectingStream::policy`].
+    pub fn policy(self, policy: ReconnectPolicy) -> Self {
+        Self { stream: self.stream.policy(policy), ..self }
+    }
+
+    /// See [`ReconnectingStream::rejected_if`].
+    pub fn rejected_if(self, test: impl Fn(&M) -> bool + Send + 'static) -> Self {
+        Self { stream: self.stream.rejected_if(test), ..self }
+    }
+
+    /// See [`ReconnectingStream::handle`].
+    pub fn handle(&self) -> StreamHandle {
+        self.stream.handle()
+    }
+
+    /// See [`ReconnectingStream::with_events`].
+    pub fn with_events(self) -> WithEvents<M> {
+        self.stream.with_events()
+    }
+}
+
+impl<K, M: 'static> Stream for NotifierStream<K, M> {
+    type Item = Result<M, Status>;
+
+    fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
+        self.stream.poll_next_unpin(cx)
+    }
+}
+
+impl<K, M: 'static> FusedStream for NotifierStream<K, M> {
+    fn is_terminated(&self) -> bool {
+        self.stream.is_terminated()
+    }
+}
+
+impl<K: fmt::Debug, M> fmt::Debug for NotifierStream<K, M> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("NotifierStream")
+            .field("subscriptions", &self.subscriptions)
+            .finish_non_exhaustive()
+    }
+}
+
+/// The requests of one connection of a [`NotifierStream`], to pass to the generated client.
+pub struct NotifierRequests<R>(BoxStream<'static, R>);
+
+impl<R> Stream for NotifierRequests<R> {
+    type Item = R;
+
+    fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<R>> {
+        self.0.poll_next_unpin(cx)
+    }
+}
+
+impl<R> fmt::Debug for NotifierRequests<R> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("NotifierRequests").finish_non_exhaustive()
+    }
+}
+
+struct Writer<C, S, U> {
+    cursor: C,
+    subscribe: S,
+    unsubscribe: U,
+}
+
+impl<C, S, U> Writer<C, S, U> {
+    /// Builds all the requests at once. Were they built one by one, the answers to the first could
+    /// move a cursor that the topics share past events that the others still lack.
+    fn write<K, R>(&mut self, changes: impl IntoIterator<Item = (K, Change)>) -> Vec<R>
+    where
+        S: FnMut(K, &C) -> R,
+        U: FnMut(K) -> R,
+    {
+        let request = |(topic, change)| match change {
+            Change::Subscribe => (self.subscribe)(topic, &self.cursor),
+            Change::Unsubscribe => (self.unsubscribe)(topic),
+        };
+        changes.into_iter().map(request).collect()
+    }
+}
+
+/// Lives as long as a connection, and ends its requests.
+struct HangUp<K>(Subscriptions<K>);
+
+impl<K> Drop for HangUp<K> {
+    fn drop(&mut self) {
+        self.0.next_connection();
+    }
+}

@@ -1,0 +1,148 @@
+use std::error::Error as _;
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tonic::{Code, Status};
+
+use crate::backoff::Backoff;
+
+/// When a stream reconnects, and when it gives up.
+///
+/// ```
+/// use std::time::Duration;
+/// use tonic::Code;
+/// use tonic_reauth::stream::ReconnectPolicy;
+///
+/// let policy = ReconnectPolicy::new()
+///     .backoff(Duration::from_millis(100), Duration::from_secs(10))
+///     .idle_timeout(Duration::from_secs(90))
+///     .reconnect_if(|status| ReconnectPolicy::is_transient(status) || status.code() == Code::Internal);
+/// ```
+#[derive(Clone)]
+#[must_use]
+pub struct ReconnectPolicy {
+    pub(super) backoff: Backoff,
+    pub(super) healthy_after: Duration,
+    pub(super) max_reconnects: Option<u32>,
+    pub(super) max_rejections: u32,
+    pub(super) idle_timeout: Option<Duration>,
+    pub(super) reopen_on_end: bool,
+    pub(super) reconnect_if: Arc<dyn Fn(&Status) -> bool + Send + Sync>,
+}
+
+impl Default for ReconnectPolicy {
+    fn default() -> Self {
+        Self {
+            backoff: Backoff {
+                first: Duration::from_secs(1),
+                max: Duration::from_secs(60),
+                jitter: 0.2,
+            },
+            healthy_after: Duration::from_secs(30),
+            max_reconnects: None,
+            max_rejections: 5,
+            idle_timeout: None,
+            reopen_on_end: false,
+            reconnect_if: Arc::new(Self::is_transient),
+        }
+    }
+}
+
+impl ReconnectPolicy {
+    /// The defaults.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// The wait before reconnecting starts at `first` and doubles up to `max`: from 1 s to 60 s by
+    /// default. Neither is less than 1 ms.
+    pub fn backoff(mut self, first: Duration, max: Duration) -> Self {
+        [self.backoff.first, self.backoff.max] =
+            [first, max].map(|wait| wait.max(Duration::from_millis(1)));
+        self
+    }
+
+    /// The largest share of a wait that chance takes off it, within 0 and 1: 0.2 by default.
+    pub fn jitter(mut self, share: f64) -> Self {
+        self.backoff.jitter = share.clamp(0.0, 1.0);
+        self
+    }
+
+    /// How long a connection must last for the wait and the count of reconnects to start over: 30 s
+    /// by default.
+    pub fn healthy_after(mut self, duration: Duration) -> Self {
+        self.healthy_after = duration;
+        self
+    }
+
+    /// Ends the stream once it has reconnected this often with no healthy connection. By default it
+    /// never gives up. Reopening with a new token does not count.
+    pub fn max_reconnects(mut self, count: u32) -> Self {
+        self.max_reconnects = Some(count);
+        self
+    }
+
+    /// Ends the stream at this many rejections in a row: 5 by default.
+    pub fn max_rejections(mut self, count: u32) -> Self {
+        self.max_rejections = count;
+        self
+    }
+
+    /// Reconnects when the reader has waited this long for the call to open, or for a message. There
+    /// is no such limit by default.
+    pub fn idle_timeout(mut self, timeout: Duration) -> Self {
+        self.idle_timeout = Some(timeout);
+        self
+    }
+
+    /// Whether to reconnect when the server ends the call with `OK`. By default that ends the stream.
+    pub fn reopen_on_end(mut self, reopen: bool) -> Self {
+        self.reopen_on_end = reopen;
+        self
+    }
+
+    /// Sets which errors lead to a reconnect, in place of [`is_transient`](Self::is_transient). It is
+    /// not asked about rejections, or failures to get a token.
+    pub fn reconnect_if(mut self, test: impl Fn(&Status) -> bool + Send + Sync + 'static) -> Self {
+        self.reconnect_if = Arc::new(test);
+        self
+    }
+
+    /// True for `UNAVAILABLE`, `CANCELLED`, `DEADLINE_EXCEEDED`, `RESOURCE_EXHAUSTED` and `ABORTED`,
+    /// and for a reset, a GOAWAY or a lost connection.
+    ///
+    /// A server's own `INTERNAL` or `UNKNOWN` is not transient, and neither is a message that does not
+    /// decode: resuming would meet the same message again.
+    pub fn is_transient(status: &Status) -> bool {
+        // How tonic reports a stream that just stops, as one does after `RST_STREAM(NO_ERROR)`.
+        const CUT_SHORT: [&str; 2] =
+            ["protocol error: missing grpc-status", "Unexpected EOF decoding"];
+        match status.code() {
+            Code::Unavailable
+            | Code::Cancelled
+            | Code::DeadlineExceeded
+            | Code::ResourceExhausted
+            | Code::Aborted => true,
+            // A status that the server sent has no source. One that the transport made has.
+            Code::Unknown | Code::Internal => {
+                status.source().is_some()
+                    || CUT_SHORT.iter().any(|text| status.message().starts_with(text))
+            }
+            _ => false,
+        }
+    }
+}
+
+impl fmt::Debug for ReconnectPolicy {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ReconnectPolicy")
+            .field("backoff", &self.backoff)
+            .field("healthy_after", &self.healthy_after)
+            .field("max_reconnects", &self.max_reconnects)
+            .field("max_rejections", &self.max_rejections)
+            .field("idle_timeout", &self.idle_timeout)
+            .field("reopen_on_end", &self.reopen_on_end)
+            .finish_non_exhaustive()
+    }
+}

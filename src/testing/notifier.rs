@@ -1,0 +1,158 @@
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+
+use futures_util::stream::{self, BoxStream};
+use futures_util::{FutureExt as _, StreamExt as _};
+use tokio::sync::watch;
+use tonic::{Request, Response, Status, Streaming};
+
+use super::proto::subscribe_request::Change;
+use super::proto::{Event, SubscribeRequest, Subscription, notifier_server};
+use crate::rt::Mutex;
+
+/// The controls of a [`MockServer`](super::MockServer)'s `Notifier` service. Events outlive a
+/// restart. Clones share everything.
+#[derive(Clone, Debug, Default)]
+pub struct MockNotifier {
+    /// The newest sequence number of each topic.
+    topics: watch::Sender<HashMap<String, u64>>,
+    seen: Arc<Mutex<Seen>>,
+}
+
+#[derive(Debug, Default)]
+struct Seen {
+    calls: u64,
+    requests: BTreeMap<u64, Vec<SubscribeRequest>>,
+    events_sent: u64,
+}
+
+impl MockNotifier {
+    /// Adds `count` events to `topic`, and returns the sequence number of its newest.
+    pub fn publish(&self, topic: &str, count: u64) -> u64 {
+        let mut newest = 0;
+        self.topics.send_modify(|topics| {
+            let sequence = topics.entry(topic.to_owned()).or_default();
+            *sequence = sequence.saturating_add(count);
+            newest = *sequence;
+        });
+        newest
+    }
+
+    /// How many calls to the service are open.
+    pub fn open_calls(&self) -> usize {
+        self.topics.receiver_count()
+    }
+
+    /// How many events the service has handed to the transport.
+    pub fn events_sent(&self) -> u64 {
+        self.seen.lock().events_sent
+    }
+
+    /// The requests of each `Subscribe` call that has sent any, oldest call first.
+    pub fn requests(&self) -> Vec<Vec<SubscribeRequest>> {
+        self.seen.lock().requests.values().cloned().collect()
+    }
+
+    /// Forgets the requests seen so far.
+    pub fn clear_history(&self) {
+        self.seen.lock().requests.clear();
+    }
+}
+
+pub(super) struct Service(pub(super) MockNotifier);
+
+type Events = BoxStream<'static, Result<Event, Status>>;
+
+/// One call.
+struct Follower {
+    id: u64,
+    seen: Arc<Mutex<Seen>>,
+    topics: watch::Receiver<HashMap<String, u64>>,
+    /// The last sequence number sent, for each topic that is followed.
+    positions: BTreeMap<String, u64>,
+    requests: BoxStream<'static, Result<SubscribeRequest, Status>>,
+}
+
+impl Follower {
+    fn new(notifier: &MockNotifier) -> Self {
+        let mut seen = notifier.seen.lock();
+        seen.calls += 1;
+        Self {
+            id: seen.calls,
+            seen: notifier.seen.clone(),
+            topics: notifier.topics.subscribe(),
+            positions: BTreeMap::new(),
+            requests: stream::pending().boxed(),
+        }
+    }
+
+    fn apply(&mut self, request: Option<Result<SubscribeRequest, Status>>) -> Result<(), Status> {
+        let Some(request) = request.transpose()? else {
+            self.requests = stream::pending().boxed();
+            return Ok(());
+        };
+        self.seen.lock().requests.entry(self.id).or_default().push(request.clone());
+        match request
+            .change
+            .ok_or_else(|| Status::invalid_argument("the request names no change"))?
+        {
+            Change::Subscribe(Subscription { topic, after }) => self.positions.insert(topic, after),
+            Change::Unsubscribe(topic) => self.positions.remove(&topic),
+        };
+        Ok(())
+    }
+
+    /// The next event of the topic that is furthest back.
+    fn due(&mut self) -> Option<Event> {
+        let topics = self.topics.borrow_and_update();
+        let behind =
+            |(topic, position): &(&String, &mut u64)| topics.get(*topic) > Some(&**position);
+        let (topic, position) =
+            self.positions.iter_mut().filter(behind).min_by_key(|(_, at)| **at)?;
+        *position += 1;
+        self.seen.lock().events_sent += 1;
+        Some(Event { topic: topic.clone(), sequence: *position })
+    }
+
+    async fn next(&mut self) -> Result<Event, Status> {
+        loop {
+            while let Some(request) = self.requests.next().now_or_never() {
+                self.apply(request)?;
+            }
+            if let Some(event) = self.due() {
+                return Ok(event);
+            }
+            tokio::select! {
+                request = self.requests.next() => self.apply(request)?,
+                changed = self.topics.changed() => changed.map_err(|_| Status::unavailable("stopped"))?,
+            }
+        }
+    }
+
+    fn events(self) -> Response<Events> {
+        let events = stream::unfold(self, |mut this| async { Some((this.next().await, this)) });
+        Response::new(events.boxed())
+    }
+}
+
+#[tonic::async_trait]
+impl notifier_server::Notifier for Service {
+    type SubscribeStream = Events;
+    type WatchStream = Events;
+
+    async fn subscribe(
+        &self,
+        request: Request<Streaming<SubscribeRequest>>,
+    ) -> Result<Response<Events>, Status> {
+        let mut follower =
+            Follower { requests: request.into_inner().boxed(), ..Follower::new(&self.0) };
+        let first = follower.requests.next().await;
+        follower.apply(first)?;
+        Ok(follower.events())
+    }
+
+    async fn watch(&self, request: Request<Subscription>) -> Result<Response<Events>, Status> {
+        let Subscription { topic, after } = request.into_inner();
+        Ok(Follower { positions: [(topic, after)].into(), ..Follower::new(&self.0) }.events())
+    }
+}
