@@ -2,6 +2,7 @@
 
 use std::future::Future;
 use std::sync::Arc;
+use std::time::Duration;
 
 use crate::rt::BoxFuture;
 use crate::token::{Token, TokenError, TokenRefreshContext};
@@ -67,17 +68,27 @@ pub trait CurrentTokenProvider: Send + Sync + 'static {
 pub struct Replacement {
     token: Token,
     issued: bool,
+    next_try: Option<Duration>,
 }
 
 impl Replacement {
     /// A token that was issued in answer to the rejection.
     pub fn issued(token: Token) -> Self {
-        Self { token, issued: true }
+        Self { token, issued: true, next_try: None }
     }
 
     /// A token that existed already. It may be stale too, so the call gets one more retry.
     pub fn adopted(token: Token) -> Self {
-        Self { token, issued: false }
+        Self { token, issued: false, next_try: None }
+    }
+
+    /// A rejected token that must serve for `wait`, until the provider tries for another.
+    pub(crate) fn stopgap(token: Token, wait: Duration) -> Self {
+        Self { next_try: Some(wait), ..Self::adopted(token) }
+    }
+
+    pub(crate) fn next_try(&self) -> Option<Duration> {
+        self.next_try
     }
 
     /// Whether this was made with [`Replacement::issued`].

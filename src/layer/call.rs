@@ -227,8 +227,9 @@ impl Call {
             return Ok(None);
         }
         let settings = &self.shared.settings;
-        let expired = self.live_since.is_some() && self.token.is_expired_at(wall_clock());
-        if expired && self.live_since.is_some_and(|since| since.elapsed() >= Verdict::LASTING) {
+        let lasted = self.live_since.map(|since| since.elapsed());
+        let expired = lasted.is_some_and(|lasted| self.token.expired_during(lasted, wall_clock()));
+        if lasted.is_some_and(|lasted| rules::served(lasted, self.delivered, expired)) {
             // A quiet stream can outlast many tokens, and each of them did its job.
             self.note_accepted();
             (self.attempt, self.adopted) = (1, false);

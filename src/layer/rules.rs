@@ -1,6 +1,11 @@
 //! Whether a rejected call may be replayed, and the reason for its refresh.
 
-use crate::token::TokenRefreshReason;
+use std::time::Duration;
+
+use crate::token::{TokenRefreshReason, Verdict};
+
+/// A server that has sent its headers is not still checking the token after this long.
+const SETTLED: Duration = Duration::from_secs(30);
 
 /// What has been seen of a request.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -41,6 +46,14 @@ pub(super) fn may_replay(request: Shape, delivered: Delivered, expired_meanwhile
     }
 }
 
+/// Whether an attempt that brought no message had its token accepted all the same.
+///
+/// Time alone does not show that: a unary call that is slow to be refused would be retried for ever.
+pub(super) fn served(lasted: Duration, delivered: Delivered, expired_meanwhile: bool) -> bool {
+    (expired_meanwhile && lasted >= Verdict::LASTING)
+        || (delivered != Delivered::Nothing && lasted >= SETTLED)
+}
+
 pub(super) fn reason(request: Shape, delivered: Delivered) -> TokenRefreshReason {
     if delivered == Delivered::Message || request.is_stream() {
         TokenRefreshReason::StreamUnauthenticated
@@ -56,6 +69,15 @@ mod tests {
     use crate::token::TokenRefreshReason::{
         StreamUnauthenticated as Stream, TransportUnauthenticated as Transport,
     };
+
+    #[test]
+    fn a_quiet_attempt_served_if_it_lasted_to_the_expiry_or_long_after_its_headers() {
+        let served =
+            |millis, delivered, expired| served(Duration::from_millis(millis), delivered, expired);
+        assert!(served(1000, Nothing, true) && served(30_000, Headers, false));
+        assert!(!served(999, Headers, true) && !served(29_999, Headers, false));
+        assert!(!served(3_600_000, Nothing, false));
+    }
 
     #[test]
     fn the_table() {

@@ -41,6 +41,8 @@ struct State {
     generation: u32,
     /// Wakes the newest reader: to fail after a rewind, or to go on when the source is put back.
     waker: Option<Waker>,
+    /// The transport has dropped the newest reader.
+    abandoned: bool,
 }
 
 #[derive(Clone)]
@@ -69,6 +71,7 @@ impl Tape {
             paused: false,
             generation: 0,
             waker: None,
+            abandoned: false,
         };
         if let Some(data) = first {
             state.record(Poll::Ready(Some(Ok(Frame::data(data)))));
@@ -81,7 +84,7 @@ impl Tape {
     }
 
     fn reader(&self, generation: u32) -> Body {
-        Body::new(Reader::Shared { state: self.0.clone(), generation })
+        Body::new(Reader::Shared(Seat { state: self.0.clone(), generation }))
     }
 
     pub(super) fn shape(&self) -> Shape {
@@ -97,7 +100,7 @@ impl Tape {
             return None;
         }
         state.generation += 1;
-        state.next = 0;
+        (state.next, state.abandoned) = (0, false);
         let (generation, waker) = (state.generation, state.waker.take());
         drop(state);
         waker.into_iter().for_each(Waker::wake);
@@ -108,6 +111,8 @@ impl Tape {
         let mut state = self.0.lock();
         state.single_only = true;
         state.enforce_limits();
+        let _source = state.take_unwanted_source();
+        drop(state);
     }
 }
 
@@ -153,6 +158,16 @@ impl State {
         }
     }
 
+    /// A caller who is still sending learns that the call has died only when its stream is dropped.
+    fn take_unwanted_source(&mut self) -> Option<Body> {
+        let replayable = self.limit.is_some() && (!self.single_only || self.end.is_some());
+        if self.abandoned && !replayable {
+            self.stop();
+            return self.source.take();
+        }
+        None
+    }
+
     fn next_frame(&mut self) -> Option<Bytes> {
         if self.limit.is_none() {
             return self.frames.pop_front();
@@ -163,11 +178,23 @@ impl State {
     }
 }
 
+/// One attempt's share in the state.
+struct Seat {
+    state: Arc<Mutex<State>>,
+    generation: u32,
+}
+
+impl Drop for Seat {
+    fn drop(&mut self) {
+        let mut state = self.state.lock();
+        state.abandoned |= state.generation == self.generation;
+        let _source = state.take_unwanted_source();
+        drop(state);
+    }
+}
+
 enum Reader {
-    Shared {
-        state: Arc<Mutex<State>>,
-        generation: u32,
-    },
+    Shared(Seat),
     /// The recording has stopped and been sent, so the stream is this reader's alone.
     Direct(Body),
 }
@@ -179,7 +206,7 @@ impl HttpBody for Reader {
     fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled {
         let (shared, generation) = match &mut *self {
             Self::Direct(source) => return Pin::new(source).poll_frame(cx),
-            Self::Shared { state, generation } => (&*state, *generation),
+            Self::Shared(seat) => (&seat.state, seat.generation),
         };
         let mut state = shared.lock();
         let mut source_is_pending = false;

@@ -59,30 +59,53 @@ struct Write {
     failures: u32,
 }
 
+/// What comes down the queue.
+enum Handover {
+    Ledger(Ledger),
+    /// The ticket ahead was dropped unused. This is what it was waiting for.
+    Behind(Place),
+}
+
+type Place = Option<oneshot::Receiver<Handover>>;
+
 /// The end of the queue for the store.
 #[derive(Default)]
-pub(super) struct Turns(Option<oneshot::Receiver<Ledger>>);
+pub(super) struct Turns(Place);
 
 impl Turns {
     pub(super) fn queue(&mut self, shared: &Arc<Shared>) -> Ticket {
         let (next, end) = oneshot::channel();
-        Ticket { shared: shared.clone(), previous: self.0.replace(end), next }
+        Ticket { shared: shared.clone(), previous: self.0.replace(end), next: Some(next) }
     }
 }
 
 pub(super) struct Ticket {
     shared: Arc<Shared>,
-    previous: Option<oneshot::Receiver<Ledger>>,
-    next: oneshot::Sender<Ledger>,
+    previous: Place,
+    next: Option<oneshot::Sender<Handover>>,
 }
 
 impl Ticket {
-    pub(super) async fn wait(self) -> Turn {
-        let ledger = match self.previous {
-            Some(previous) => previous.await.unwrap_or_default(),
-            None => Ledger::default(),
+    pub(super) async fn wait(mut self) -> Turn {
+        let ledger = loop {
+            let Some(previous) = &mut self.previous else { break Ledger::default() };
+            match previous.await {
+                Ok(Handover::Ledger(ledger)) => break ledger,
+                Ok(Handover::Behind(place)) => self.previous = place,
+                Err(_) => self.previous = None,
+            }
         };
-        Turn { shared: self.shared, ledger, next: Some(self.next) }
+        Turn { shared: self.shared.clone(), ledger, next: self.next.take() }
+    }
+}
+
+impl Drop for Ticket {
+    /// A ticket is dropped when its runtime is. The ledger must outlive that, or a spent refresh token
+    /// in the store would pass for news.
+    fn drop(&mut self) {
+        if let Some(next) = self.next.take() {
+            let _ = next.send(Handover::Behind(self.previous.take()));
+        }
     }
 }
 
@@ -91,13 +114,13 @@ impl Ticket {
 pub(super) struct Turn {
     shared: Arc<Shared>,
     ledger: Ledger,
-    next: Option<oneshot::Sender<Ledger>>,
+    next: Option<oneshot::Sender<Handover>>,
 }
 
 impl Drop for Turn {
     fn drop(&mut self) {
         if let Some(next) = self.next.take() {
-            let _ = next.send(std::mem::take(&mut self.ledger));
+            let _ = next.send(Handover::Ledger(std::mem::take(&mut self.ledger)));
         }
     }
 }
@@ -217,7 +240,7 @@ fn save_later(shared: &Arc<Shared>, failures: u32) -> ScopedTask {
         rt::sleep(BACKOFF.delay(failures)).await;
         let Some(shared) = shared.upgrade() else { return };
         let ticket = shared.state.lock().turns.queue(&shared);
-        // A ticket must be used, so the rest is not cancelled with this task.
+        // A write that has begun is not cancelled with this task.
         rt::spawn(Scope::default().enter(&shared, Caller::Helper, async {
             let mut turn = ticket.wait().await;
             let _ = turn.flush().await;

@@ -16,11 +16,7 @@ type Reply = Result<Got, TokenError>;
 
 impl Job {
     pub(super) async fn get(&mut self, turn: &mut Turn) -> Result<Got, Stop> {
-        let config = &self.shared.config;
-        // The lock's holder may be waiting for a person.
-        let patient = self.attended && self.source.needs_person();
-        let limit = if patient { config.login_timeout } else { config.refresh_timeout };
-        let locked = self.unless_overtaken(turn.lock(limit)).await?;
+        let locked = self.unless_overtaken(self.lock(turn)).await?;
         let loaded = match self.unless_overtaken(turn.news()).await? {
             Ok(news) => match self.absorb(news)? {
                 Some(adopted) => return Ok(adopted),
@@ -69,6 +65,20 @@ impl Job {
             Ok(got) => Ok(got),
             Err(error) => Err(self.report(error).await?.into()),
         }
+    }
+
+    async fn lock(&self, turn: &mut Turn) -> Result<(), TokenError> {
+        let config = &self.shared.config;
+        // The lock's holder may be waiting for a person. A shutdown does not wait that long.
+        let patient = self.attended && self.source.needs_person();
+        let limit = if patient { config.login_timeout } else { config.refresh_timeout };
+        let mut closed = self.shared.closed.subscribe();
+        let out_of_patience = async {
+            drop(closed.wait_for(|&closed| closed).await);
+            rt::sleep(config.refresh_timeout).await;
+        };
+        let locked = rt::unless(out_of_patience, turn.lock(limit)).await;
+        locked.unwrap_or(Err(TokenError::bare(TokenErrorKind::ShutDown)))
     }
 
     fn held(&self) -> Result<Option<CachedTokens>, Stop> {
@@ -172,12 +182,7 @@ impl Job {
             let limit = if personal { config.login_timeout } else { config.refresh_timeout };
             let reply =
                 guard(TokenErrorKind::Unavailable, limit, source.fetch_boxed(request.clone()));
-            let mut closed = shared.closed.subscribe();
-            let abandoned = async {
-                let _ = closed.wait_for(|&closed| closed && personal).await;
-            };
-            let reply = rt::unless(abandoned, reply).await;
-            let reply = reply.ok_or(TokenError::bare(TokenErrorKind::ShutDown))??;
+            let reply = shared.unless_abandoned(personal, reply).await?;
             reply.map_err(|error| TokenError::from(error).without_secrets(&request.secrets()))
         }))
     }

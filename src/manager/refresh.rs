@@ -33,6 +33,7 @@ pub(super) struct Job {
     pub(super) attended: bool,
     /// Has a value before the job is done if `logout` or `set_tokens` overtook it.
     outcome: watch::Receiver<Option<Outcome>>,
+    _alive: watch::Receiver<()>,
 }
 
 /// Usable tokens.
@@ -68,7 +69,8 @@ impl Refresh {
         attended: bool,
     ) -> Self {
         let (source, outcome) = (shared.source.lock().clone(), state.begin_flight());
-        let job = Job { shared: shared.clone(), source, context, attended, outcome };
+        let _alive = shared.jobs.subscribe();
+        let job = Job { shared: shared.clone(), source, context, attended, outcome, _alive };
         Self { job, ticket: state.turns.queue(shared) }
     }
 

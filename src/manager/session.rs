@@ -95,10 +95,7 @@ pub(super) async fn shutdown(shared: &Arc<Shared>) -> Result<(), TokenError> {
     if Scope::caller(shared).is_some() {
         return Err(TokenError::bare(TokenErrorKind::Reentrant));
     }
-    let flight = shared.state.lock().flight.as_ref().map(|flight| flight.outcome.subscribe());
-    if let Some(mut flight) = flight {
-        let _ = flight.wait_for(Option::is_some).await;
-    }
+    shared.jobs.closed().await;
     let ticket = shared.state.lock().turns.queue(shared);
     detached(shared, async move {
         let mut turn = ticket.wait().await;

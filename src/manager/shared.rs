@@ -33,6 +33,8 @@ pub(super) struct Shared {
     pub(super) credentials: Mutex<Credentials>,
     pub(super) status: watch::Sender<TokenStatus>,
     pub(super) closed: watch::Sender<bool>,
+    /// Each refresh task holds a receiver, one that has been overtaken too.
+    pub(super) jobs: watch::Sender<()>,
 }
 
 impl Shared {
@@ -49,6 +51,7 @@ impl Shared {
             credentials: Mutex::new(credentials),
             status: watch::Sender::new(TokenStatus::Loading),
             closed: watch::Sender::new(false),
+            jobs: watch::Sender::new(()),
         }
     }
 
@@ -232,6 +235,22 @@ impl Shared {
             (state.timer, state.periodic, state.saver) = (None, None, None);
         });
         self.closed.send_replace(true);
+    }
+
+    /// Runs `work`. If it is `personal`, waiting for a person, a shutdown ends or prevents it.
+    pub(super) async fn unless_abandoned<T>(
+        &self,
+        personal: bool,
+        work: impl Future<Output = Result<T, TokenError>>,
+    ) -> Result<T, TokenError> {
+        let mut closed = self.closed.subscribe();
+        let abandoned = move |closed: &bool| *closed && personal;
+        let already = abandoned(&closed.borrow());
+        let output = match already {
+            true => None,
+            false => rt::unless(async { drop(closed.wait_for(abandoned).await) }, work).await,
+        };
+        output.unwrap_or(Err(TokenError::bare(TokenErrorKind::ShutDown)))
     }
 
     pub(super) fn request(

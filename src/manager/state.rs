@@ -152,9 +152,8 @@ impl State {
                 _ => Step::Answer(Err(error.clone())),
             };
         }
-        if let Some(token) = rejected.filter(|_| self.futile_until.is_some_and(|until| now < until))
-        {
-            return serve(token);
+        if let (Some(token), Some(until)) = (rejected, self.futile_until.filter(|&at| now < at)) {
+            return Step::Answer(Ok(Replacement::stopgap(token.clone(), until - now)));
         }
 
         Step::Start(match (need, self.doubt) {

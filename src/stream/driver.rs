@@ -15,7 +15,7 @@ use tonic::{Code, Status};
 use super::ReconnectPolicy;
 use super::tally::{Life, Tally};
 use crate::provider::Replacement;
-use crate::rt::BoxFuture;
+use crate::rt::{BoxFuture, wall_clock};
 use crate::stream_scope::{Credentials, StreamScope};
 use crate::telemetry;
 use crate::token::{
@@ -76,7 +76,8 @@ enum Phase<M> {
 #[derive(Default)]
 struct Connection {
     scope: StreamScope,
-    opened: Option<Instant>,
+    /// When the headers came, or until then, when the call was made.
+    since: Option<Instant>,
     delivered: bool,
     /// Runs while the reader waits. Time that it spends elsewhere is not the server's silence.
     silence: Option<Pin<Box<Sleep>>>,
@@ -101,6 +102,28 @@ impl Connection {
         let Some(limit) = limit else { return Poll::Pending };
         let silence = self.silence.get_or_insert_with(|| Box::pin(sleep(limit)));
         silence.as_mut().poll(cx).map(|()| Ending::Silent(limit))
+    }
+
+    fn was_rejected(&self, ending: &Ending) -> bool {
+        match ending {
+            Ending::Clean | Ending::Silent(_) => false,
+            Ending::Refused => true,
+            Ending::Error(status) => {
+                self.scope.was_rejected() || status.code() == Code::Unauthenticated
+            }
+        }
+    }
+
+    /// How long the server is known to have served the call. Many send their headers only with the
+    /// first message, so a quiet stream can live through a whole token without them.
+    fn lasted(&self, opened: bool, rejected: bool, policy: &ReconnectPolicy) -> Duration {
+        let lasted = self.since.map(|since| since.elapsed()).unwrap_or_default();
+        let expired = || {
+            let token = self.scope.credentials().map(|credentials| credentials.token);
+            token.is_some_and(|token| token.expired_during(lasted, wall_clock()))
+        };
+        let served = opened || (rejected && (lasted >= policy.healthy_after || expired()));
+        if served { lasted } else { Duration::ZERO }
     }
 
     fn note_accepted(&self, tally: &Tally) {
@@ -151,7 +174,8 @@ impl<M: 'static> Driver<M> {
         loop {
             match &mut self.phase {
                 Phase::Start => {
-                    let connection = Connection::default();
+                    let mut connection = Connection::default();
+                    connection.since = Some(Instant::now());
                     let opening = connection.scope.enter(|| self.opener.open());
                     self.phase = Phase::Opening(Box::pin(opening), connection);
                 }
@@ -159,7 +183,7 @@ impl<M: 'static> Driver<M> {
                     let ending = match opening.as_mut().poll(cx) {
                         Poll::Ready(Ok(messages)) => {
                             let mut connection = std::mem::take(connection);
-                            (connection.opened, connection.silence) = (Some(Instant::now()), None);
+                            (connection.since, connection.silence) = (Some(Instant::now()), None);
                             self.phase = Phase::Open(messages, connection);
                             return Poll::Ready(Step::Connected);
                         }
@@ -177,8 +201,12 @@ impl<M: 'static> Driver<M> {
                             // There is no other token yet, and the same one is not worth a call.
                             let (rejected, status) = (rejected.clone(), status.clone());
                             self.replacement = None;
-                            self.phase =
-                                self.after_rejection(Some(rejected), status, Life::default());
+                            self.phase = match replacement.next_try() {
+                                Some(wait) => self.refresh(wait, rejected, status),
+                                None => {
+                                    self.after_rejection(Some(rejected), status, Life::default())
+                                }
+                            };
                         }
                         Ok(replacement) => {
                             telemetry::retry(REASON);
@@ -207,11 +235,13 @@ impl<M: 'static> Driver<M> {
     /// Drops the call, plans what follows, and returns why it ended.
     #[cold]
     fn close(&mut self, ending: Ending) -> Status {
-        let connection = match std::mem::replace(&mut self.phase, Phase::Start) {
-            Phase::Opening(_, connection) | Phase::Open(_, connection) => connection,
-            _ => Connection::default(),
+        let (connection, opened) = match std::mem::replace(&mut self.phase, Phase::Start) {
+            Phase::Open(_, connection) => (connection, true),
+            Phase::Opening(_, connection) => (connection, false),
+            _ => (Connection::default(), false),
         };
-        let lasted = connection.opened.map(|opened| opened.elapsed()).unwrap_or_default();
+        let rejected = connection.was_rejected(&ending);
+        let lasted = connection.lasted(opened, rejected, &self.policy);
         let life = Life { lasted, delivered: connection.delivered };
         if life.proves_token() {
             connection.note_accepted(&self.tally);
@@ -236,9 +266,7 @@ impl<M: 'static> Driver<M> {
             (Ending::Clean, _) => self.after_interruption(self.policy.reopen_on_end, None),
             (Ending::Silent(_), _) => self.after_interruption(true, error),
             (_, Some(kind)) => self.after_interruption(kind.is_outage(), error),
-            _ if connection.scope.was_rejected() || status.code() == Code::Unauthenticated => {
-                self.after_rejection(credentials, status.clone(), life)
-            }
+            _ if rejected => self.after_rejection(credentials, status.clone(), life),
             _ => self.after_interruption((self.policy.reconnect_if)(&status), error),
         };
         status
@@ -273,6 +301,10 @@ impl<M: 'static> Driver<M> {
         };
         // Where the layer did not see the scope, it has started the refresh itself.
         let Some(rejected) = rejected else { return Phase::Waiting(Box::pin(sleep(wait))) };
+        self.refresh(wait, rejected, status)
+    }
+
+    fn refresh(&self, wait: Duration, rejected: Credentials, status: Status) -> Phase<M> {
         let context = TokenRefreshContext::new(REASON).with_attempt(self.tally.rejections);
         let replace = rejected.provider.clone().replace(Some(rejected.token.clone()), context);
         let refresh = async move {

@@ -13,7 +13,7 @@ const FREE_BRIEF: u32 = 4;
 /// What became of one connection.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Life {
-    /// From the response headers to the end.
+    /// How long the server is known to have served it.
     pub(super) lasted: Duration,
     pub(super) delivered: bool,
 }

@@ -11,6 +11,7 @@ use super::{TokenError, TokenErrorKind};
 
 const MAX_LEN: usize = 64 * 1024;
 const SCHEME: &str = "Bearer ";
+const EXPIRY_SLACK: Duration = Duration::from_secs(5);
 
 /// A token that is fit to be sent in a header.
 ///
@@ -114,6 +115,13 @@ impl Token {
         self.0.expires_at.is_some_and(|at| at <= now)
     }
 
+    /// Whether a call that began with this token live, and has `lasted` until `now`, was cut at the
+    /// token's expiry. The server's idea of that is earlier than ours by the source's latency, and by
+    /// the rounding of a JWT's times. A call that was rejected at once gets no such slack.
+    pub(crate) fn expired_during(&self, lasted: Duration, now: SystemTime) -> bool {
+        self.is_expired_at(now + lasted.min(EXPIRY_SLACK))
+    }
+
     #[inline]
     pub(crate) fn bearer_header(&self) -> &HeaderValue {
         &self.0.bearer
@@ -180,6 +188,17 @@ mod tests {
         assert_eq!(token.bare_header(), "secret");
         assert!(token.bearer_header().is_sensitive() && token.bare_header().is_sensitive());
         assert!(!format!("{token:?}").contains("secret"));
+    }
+
+    #[test]
+    fn a_long_call_that_is_cut_just_before_the_expiry_was_cut_by_it() {
+        let (now, millis) = (SystemTime::now(), Duration::from_millis);
+        let cut = |lasted, left| {
+            Token::expiring("a", now + millis(left)).unwrap().expired_during(millis(lasted), now)
+        };
+        assert!(cut(0, 0) && cut(2000, 900) && cut(60_000, 5000));
+        assert!(!cut(10, 900) && !cut(60_000, 5001));
+        assert!(!Token::new("a").unwrap().expired_during(Duration::MAX, now));
     }
 
     #[test]

@@ -13,6 +13,8 @@ use tonic_reauth::stream::*;
 enum Call {
     /// It fails to open.
     Fails(Code),
+    /// It sends no headers, and is rejected after this many milliseconds.
+    Quiet(u64),
     /// It never opens.
     Hangs,
     /// It delivers this many numbers, is silent for this many milliseconds, and ends.
@@ -33,6 +35,10 @@ fn scripted(policy: ReconnectPolicy, calls: &[Call]) -> (ReconnectingStream<u32>
         async move {
             let (count, silence, code) = match call {
                 Fails(code) => return Err(Status::new(code, "no")),
+                Quiet(millis) => {
+                    sleep(Duration::from_millis(millis)).await;
+                    return Err(Status::unauthenticated("cut"));
+                }
                 Hangs => std::future::pending().await,
                 Runs(count, silence, code) => (count, silence, code),
             };
@@ -201,4 +207,12 @@ async fn stopping_ends_a_back_off_at_once_and_leaves_no_task() {
     assert_eq!((reader.await.unwrap(), stopped.elapsed()), (0, Duration::ZERO));
     assert_eq!((handle.state(), Arc::strong_count(&opens)), (StreamState::Closed, 1));
     assert_eq!(tokio::runtime::Handle::current().metrics().num_alive_tasks(), 0);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_stream_without_headers_outlasts_tokens_but_slow_refusals_end_it() {
+    let calls = |millis| [vec![Quiet(millis); 8], vec![DONE]].concat();
+    let reopened_at_once = (0..9).map(|i| i * 30_000).collect();
+    assert_eq!(run(exact(), &calls(30_000)).await, (reopened_at_once, Code::Ok));
+    assert_eq!(run(exact(), &calls(2000)).await.1, Code::Unauthenticated);
 }

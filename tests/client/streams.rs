@@ -249,3 +249,13 @@ async fn stopping_or_dropping_cancels_even_a_call_whose_request_is_open() {
         assert_eq!(handle.state(), StreamState::Closed);
     }
 }
+
+#[tokio::test]
+async fn the_managers_back_off_is_waited_out_and_not_counted_as_rejections() {
+    let f = Fixture::new().await;
+    f.auth.set_reject_all(true);
+    f.client().unary(say("a")).await.unwrap_err();
+    f.auth.set_reject_all(false);
+    f.auth.revoke_tokens();
+    expect_next(&f, &mut watch(&f.channel, "t").policy(hasty().max_rejections(2))).await;
+}

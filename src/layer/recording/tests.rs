@@ -151,3 +151,24 @@ fn frames_are_freed_once_no_replay_is_possible() {
         assert!(!held(&[&one, &Bytes::from(frame(&[0; 100]))], pause, |_| ()));
     }
 }
+
+#[test]
+fn a_stream_that_can_no_longer_be_sent_is_dropped_so_that_its_sender_learns_of_it() {
+    for (limit, headers_first) in [(Some(100), true), (Some(100), false), (None, false)] {
+        let alive = Arc::new(());
+        let held = alive.clone();
+        let source = stream::poll_fn(move |_| {
+            let _held = &held;
+            Poll::<Option<Result<Frame<Bytes>, Status>>>::Pending
+        });
+        let (mut recording, body) = Recording::start(Body::new(StreamBody::new(source)), limit);
+        if headers_first {
+            recording.keep_if_single();
+        }
+        drop(body);
+        let replayable = limit.is_some() && !headers_first;
+        assert_eq!(Arc::strong_count(&alive) > 1, replayable);
+        recording.keep_if_single();
+        assert_eq!(Arc::strong_count(&alive), 1);
+    }
+}

@@ -107,7 +107,7 @@ async fn shutdown_abandons_a_prompt_and_reports_unsaved_tokens() {
     let (manager, start) = (world.builder().build(), Instant::now());
     manager.refresh();
     manager.shutdown().await.unwrap();
-    assert_eq!(start.elapsed(), Duration::ZERO);
+    assert_eq!((start.elapsed(), world.reasons()), (Duration::ZERO, vec![]));
 
     let (world, manager) = World::logged_in().await;
     world.script().failing = vec!["save"];
@@ -126,4 +126,25 @@ async fn dropping_the_last_handle_ends_background_work_but_saves_a_refresh() {
     sleep(secs(1)).await;
     assert_eq!(tokio::runtime::Handle::current().metrics().num_alive_tasks(), 0);
     assert_eq!(world.stored().await.unwrap(), "id-2 refresh-2");
+}
+
+#[tokio::test(start_paused = true)]
+async fn shutdown_does_not_wait_out_another_process_at_its_prompt() {
+    let world = World::new();
+    world.script().interactive = true;
+    let (manager, start) = (world.builder().build(), Instant::now());
+    let _held = world.stored.lock("me").await.unwrap();
+    manager.refresh();
+    manager.shutdown().await.unwrap();
+    assert_eq!((start.elapsed(), world.reasons()), (secs(30), vec![]));
+}
+
+#[tokio::test(start_paused = true)]
+async fn shutdown_waits_for_the_revocation_of_tokens_that_arrive_after_a_logout() {
+    let (world, manager) = World::logged_in().await;
+    manager.refresh();
+    sleep(millis(10)).await;
+    manager.logout().await.unwrap();
+    manager.shutdown().await.unwrap();
+    assert!(world.log().ends_with("fetch revoke refresh-2"));
 }

@@ -129,3 +129,21 @@ async fn two_blocking_methods_make_a_store_that_runs_off_the_async_threads() {
     assert_eq!(world.reasons(), [FirstLogin; 2]);
     assert!(store.list().await.is_err());
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_refresh_asked_for_outside_the_runtime_does_not_lose_unsaved_tokens() {
+    let (world, manager) = World::logged_in().await;
+    world.script().failing = vec!["save"];
+    manager.refresh_and_get().await.unwrap();
+    std::thread::scope(|scope| drop(scope.spawn(|| manager.refresh())));
+    assert_eq!(text(manager.refresh_and_get().await), "id-3");
+    assert_eq!(world.spent(), "- refresh-1 refresh-2");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_store_that_has_lost_its_entry_costs_no_login() {
+    let (world, manager) = World::logged_in().await;
+    world.stored.clear("me").await.unwrap();
+    assert_eq!(reject_current(&manager).await, "id-2");
+    assert_eq!(world.spent(), "- refresh-1");
+}
