@@ -34,13 +34,15 @@ mod backoff;
 mod loopback;
 mod rt;
 mod telemetry;
+#[cfg(any(feature = "file", feature = "command", feature = "_http"))]
+mod text;
 
 mod token;
 
 mod provider;
 mod stream_scope;
 
-mod source;
+pub mod source;
 pub mod store;
 
 mod manager;
@@ -60,7 +62,9 @@ pub use self::manager::{
     TokenRefreshPolicy, TokenStatus,
 };
 pub use self::provider::{CurrentTokenProvider, Replacement};
-pub use self::source::{SourceFn, TokenRequest, TokenSource, source_fn};
+pub use self::source::function::{SourceFn, source_fn};
+pub use self::source::request::TokenRequest;
+pub use self::source::traits::TokenSource;
 pub use self::token::{
     BoxError, CachedTokens, SourceError, Token, TokenError, TokenErrorKind, TokenRefreshContext,
     TokenRefreshReason, TokenRefreshSource,
@@ -79,6 +83,8 @@ mod manual {
         readme "../README.md"
         layer "../docs/layer.md"
         manager "../docs/manager.md"
+        sources "../docs/sources.md"
+        stores "../docs/stores.md"
         streams "../docs/streams.md"
         testing "../docs/testing.md"
     }

@@ -1,91 +1,32 @@
-//! Where new tokens come from.
+//! Ready-made [`TokenSource`]s, each behind a feature: `oauth2`, `cognito`, `file` and `command`.
 
-mod function;
-mod request;
+#[cfg(feature = "cognito")]
+mod cognito;
+#[cfg(feature = "command")]
+mod command;
+#[cfg(feature = "file")]
+mod file;
+pub(crate) mod function;
+#[cfg(feature = "_http")]
+mod http;
+#[cfg(feature = "oauth2")]
+mod oauth2;
+#[cfg(any(feature = "file", feature = "command"))]
+mod plain;
+#[cfg(feature = "_http")]
+mod reply;
+pub(crate) mod request;
+pub(crate) mod traits;
 
-use std::future::Future;
-use std::sync::Arc;
-
-pub use self::function::{SourceFn, source_fn};
-pub(crate) use self::request::Credentials;
-pub use self::request::TokenRequest;
-use crate::rt::BoxFuture;
-use crate::token::{CachedTokens, SourceError};
-
-/// Makes tokens: by a refresh when the request has a refresh token, and by a login when not.
-///
-/// A manager asks its source for one thing at a time, under a timeout. For a source that is one
-/// function, use [`source_fn`].
-#[diagnostic::on_unimplemented(
-    message = "`{Self}` is not a token source",
-    note = "to use an async closure as a source, wrap it in `source_fn(...)`"
-)]
-pub trait TokenSource: Send + Sync + 'static {
-    /// Gets new tokens. If the reply has no refresh token, the old one stays in use.
-    fn fetch(
-        &self,
-        request: TokenRequest,
-    ) -> impl Future<Output = Result<CachedTokens, SourceError>> + Send;
-
-    /// Revokes the tokens in `request`, at logout. By default this does nothing.
-    fn revoke(
-        &self,
-        request: TokenRequest,
-    ) -> impl Future<Output = Result<(), SourceError>> + Send {
-        drop(request);
-        async { Ok(()) }
-    }
-
-    /// Whether a login needs a person. Such a login gets the longer timeout, and no timer starts
-    /// it. False by default.
-    fn is_interactive(&self) -> bool {
-        false
-    }
-}
-
-impl<S: TokenSource> TokenSource for Arc<S> {
-    fn fetch(
-        &self,
-        request: TokenRequest,
-    ) -> impl Future<Output = Result<CachedTokens, SourceError>> + Send {
-        S::fetch(self, request)
-    }
-
-    fn revoke(
-        &self,
-        request: TokenRequest,
-    ) -> impl Future<Output = Result<(), SourceError>> + Send {
-        S::revoke(self, request)
-    }
-
-    fn is_interactive(&self) -> bool {
-        S::is_interactive(self)
-    }
-}
-
-/// A source with its type erased. No user code runs until a future is polled.
-pub(crate) trait DynSource: Send + Sync {
-    fn fetch_boxed(
-        &self,
-        request: TokenRequest,
-    ) -> BoxFuture<'_, Result<CachedTokens, SourceError>>;
-    fn revoke_boxed(&self, request: TokenRequest) -> BoxFuture<'_, Result<(), SourceError>>;
-    fn needs_person(&self) -> bool;
-}
-
-impl<S: TokenSource> DynSource for S {
-    fn fetch_boxed(
-        &self,
-        request: TokenRequest,
-    ) -> BoxFuture<'_, Result<CachedTokens, SourceError>> {
-        Box::pin(async move { self.fetch(request).await })
-    }
-
-    fn revoke_boxed(&self, request: TokenRequest) -> BoxFuture<'_, Result<(), SourceError>> {
-        Box::pin(async move { self.revoke(request).await })
-    }
-
-    fn needs_person(&self) -> bool {
-        self.is_interactive()
-    }
-}
+#[cfg(feature = "cognito")]
+pub use self::cognito::{CodePrompt, CognitoSource, CognitoSourceBuilder};
+#[cfg(feature = "command")]
+pub use self::command::CommandSource;
+#[cfg(feature = "file")]
+pub use self::file::FileSource;
+#[cfg(feature = "_http")]
+pub use self::http::HttpClient;
+#[cfg(feature = "oauth2")]
+pub use self::oauth2::{DevicePrompt, OAuth2Source, OAuth2SourceBuilder};
+pub(crate) use self::request::{Credentials, TokenRequest};
+pub(crate) use self::traits::{DynSource, TokenSource};

@@ -10,15 +10,14 @@ use crate::rt::{BoxFuture, Mutex};
 /// gives the right up.
 #[must_use = "dropping the lock releases it"]
 pub struct StoreLock {
-    /// A graceful release that needs I/O. Without it the guard's `Drop` must do.
-    release: Option<BoxFuture<'static, ()>>,
-    _guard: Box<dyn Send>,
+    guard: Box<dyn Send>,
+    released: Option<BoxFuture<'static, ()>>,
 }
 
 impl StoreLock {
     /// A lock that is held for as long as `guard` lives.
     pub fn new(guard: impl Send + 'static) -> Self {
-        Self { release: None, _guard: Box::new(guard) }
+        Self { guard: Box::new(guard), released: None }
     }
 
     /// A lock that keeps nobody out.
@@ -26,9 +25,16 @@ impl StoreLock {
         Self::new(())
     }
 
-    pub(crate) async fn release(mut self) {
-        if let Some(release) = self.release.take() {
-            release.await;
+    /// For a lock whose release needs I/O: a manager drops the guard, and then awaits `released`. So a
+    /// program that ends right after a refresh does not leave the lock behind.
+    pub fn released_by(self, released: impl Future<Output = ()> + Send + 'static) -> Self {
+        Self { released: Some(Box::pin(released)), ..self }
+    }
+
+    pub(crate) async fn release(self) {
+        drop(self.guard);
+        if let Some(released) = self.released {
+            released.await;
         }
     }
 }

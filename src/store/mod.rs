@@ -21,16 +21,54 @@
 //! }
 //! ```
 
+/// Implements all of [`TokenStore`] but `lock` by the store in a field.
+#[cfg(any(feature = "file", feature = "keyring"))]
+macro_rules! delegate_access {
+    ($field:ident) => {
+        async fn load(&self, account: &str) -> Result<Option<CachedTokens>, BoxError> {
+            self.$field.load(account).await
+        }
+
+        async fn save(&self, account: &str, tokens: &CachedTokens) -> Result<(), BoxError> {
+            self.$field.save(account, tokens).await
+        }
+
+        async fn clear(&self, account: &str) -> Result<(), BoxError> {
+            self.$field.clear(account).await
+        }
+
+        async fn list(&self) -> Result<Vec<String>, BoxError> {
+            self.$field.list().await
+        }
+    };
+}
+
 mod blocking;
+#[cfg(any(feature = "file", feature = "keyring", feature = "redis"))]
+mod entry;
+#[cfg(feature = "file")]
+mod file;
+#[cfg(any(feature = "file", feature = "keyring"))]
+mod flock;
+#[cfg(feature = "keyring")]
+mod keyring;
 mod lock;
 mod memory;
+#[cfg(feature = "redis")]
+mod redis;
 
 use std::future::Future;
 use std::sync::Arc;
 
 pub use self::blocking::{BlockingStore, SyncTokenStore};
+#[cfg(feature = "file")]
+pub use self::file::FileStore;
+#[cfg(feature = "keyring")]
+pub use self::keyring::KeyringStore;
 pub use self::lock::StoreLock;
 pub use self::memory::MemoryStore;
+#[cfg(feature = "redis")]
+pub use self::redis::RedisStore;
 use crate::rt::BoxFuture;
 use crate::token::{BoxError, CachedTokens};
 

@@ -29,12 +29,14 @@ mod gate;
 mod notifier;
 mod server;
 mod source;
+mod suite;
 
 pub use self::auth::{MockAuth, RejectionShape, SeenCall};
 pub use self::gate::{Gate, GateLayer};
 pub use self::notifier::MockNotifier;
 pub use self::server::MockServer;
 pub use self::source::MockSource;
+pub use self::suite::StoreSuite;
 
 /// The mock server's services, generated from `proto/testing.proto`.
 #[allow(missing_docs, unreachable_pub)]

@@ -107,7 +107,7 @@ impl TokenError {
 }
 
 /// `text` with each of `secrets` blanked out.
-fn redact(text: &str, secrets: &[&str]) -> String {
+pub(crate) fn redact(text: &str, secrets: &[&str]) -> String {
     // Anything shorter is no secret, and would blank out parts of ordinary words.
     const MIN_LEN: usize = 6;
     secrets

@@ -4,6 +4,14 @@ use base64::Engine as _;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde_json::Value;
 
+pub(crate) fn unverified_claims(token: &str) -> Option<Value> {
+    let mut parts = token.split('.');
+    let (Some(payload), Some(_), None) = (parts.nth(1), parts.next(), parts.next()) else {
+        return None;
+    };
+    serde_json::from_slice(&URL_SAFE_NO_PAD.decode(payload.trim_end_matches('=')).ok()?).ok()
+}
+
 /// The times that a JWT claims. Nothing is verified: they only plan the next refresh.
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) struct JwtTimes {
@@ -14,12 +22,7 @@ pub(crate) struct JwtTimes {
 impl JwtTimes {
     /// `None` unless `token` is a JWT with an `exp`.
     pub(crate) fn read(token: &str) -> Option<Self> {
-        let mut parts = token.split('.');
-        let (Some(payload), Some(_), None) = (parts.nth(1), parts.next(), parts.next()) else {
-            return None;
-        };
-        let payload = URL_SAFE_NO_PAD.decode(payload.trim_end_matches('=')).ok()?;
-        let claims: Value = serde_json::from_slice(&payload).ok()?;
+        let claims = unverified_claims(token)?;
         let time = |name: &str| {
             UNIX_EPOCH.checked_add(Duration::try_from_secs_f64(claims.get(name)?.as_f64()?).ok()?)
         };

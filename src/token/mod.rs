@@ -9,8 +9,12 @@ mod value;
 pub use self::cached::CachedTokens;
 pub(crate) use self::cached::EXPIRY_BUFFER;
 pub use self::context::{TokenRefreshContext, TokenRefreshReason, TokenRefreshSource};
+#[cfg(feature = "_http")]
+pub(crate) use self::error::redact;
 pub(crate) use self::error::rejected_again;
 pub use self::error::{BoxError, SourceError, TokenError, TokenErrorKind};
 pub(crate) use self::jwt::JwtTimes;
+#[cfg(feature = "cognito")]
+pub(crate) use self::jwt::unverified_claims;
 pub use self::value::Token;
 pub(crate) use self::value::Verdict;

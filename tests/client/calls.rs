@@ -10,7 +10,7 @@ use tonic_reauth::testing::RejectionShape::*;
 use tonic_reauth::testing::proto::EchoRequest;
 use tonic_reauth::{SourceError, TokenError, TokenErrorKind};
 
-use crate::fixture::*;
+use crate::common::*;
 
 #[tokio::test]
 async fn every_kind_of_call_is_replayed_with_its_reason() {

@@ -19,7 +19,7 @@ use tonic_reauth::testing::proto::echo_client::EchoClient;
 use tonic_reauth::*;
 use tower::{Layer, Service};
 
-use crate::fixture::{promptly, say};
+use crate::common::{promptly, say};
 
 /// Gives its responses in turn, and keeps the requests. It insists on being polled ready.
 #[derive(Default)]

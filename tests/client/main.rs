@@ -2,10 +2,14 @@
 
 mod calls;
 mod contract;
-mod fixture;
 mod notifier;
 mod options;
 mod reconnect;
+mod sources;
 mod stacks;
+mod stores;
 mod streams;
 mod telemetry;
+
+#[path = "../common/mod.rs"]
+mod common;

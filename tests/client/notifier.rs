@@ -2,7 +2,7 @@ use futures_util::{FutureExt, StreamExt};
 use tonic_reauth::stream::{NotifierRequests, NotifierStream, StreamState};
 use tonic_reauth::testing::proto::subscribe_request::Change;
 
-use crate::fixture::*;
+use crate::common::*;
 
 /// What each connection was sent, such as `+a@0 -a`.
 fn sent(f: &Fixture) -> Vec<String> {

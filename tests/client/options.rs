@@ -11,8 +11,8 @@ use tonic_reauth::testing::RejectionShape::TrailersOnly;
 use tonic_reauth::testing::proto::echo_client::EchoClient;
 use tonic_reauth::*;
 
+use crate::common::*;
 use crate::contract::{Script, ok, status};
-use crate::fixture::*;
 
 const UNARY: &str = "/tonic_reauth.testing.v1.Echo/Unary";
 

@@ -18,7 +18,7 @@ use tonic_reauth::testing::{MockAuth, RejectionShape};
 use tonic_reauth::{AuthLayer, TokenManager};
 use tower::{Layer, ServiceBuilder};
 
-use crate::fixture::*;
+use crate::common::*;
 
 /// A user's own service.
 struct Own;

@@ -14,8 +14,8 @@ use tonic_reauth::testing::proto::{Event, SubscribeRequest, Subscription, subscr
 use tonic_reauth::*;
 use tower::Layer;
 
+use crate::common::*;
 use crate::contract::{Script, ok, status};
-use crate::fixture::*;
 
 /// Publishes an event, and expects it next.
 async fn expect_next(

@@ -3,7 +3,7 @@
 use metrics_util::debugging::{DebugValue, DebuggingRecorder};
 use tonic_reauth::SourceError;
 
-use crate::fixture::*;
+use crate::common::*;
 
 #[tokio::test]
 async fn refreshes_and_retries_are_counted() {

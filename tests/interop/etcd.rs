@@ -11,7 +11,7 @@ use tonic_reauth::*;
 use self::client::proto::auth_client::AuthClient;
 use self::client::proto::kv_client::KvClient;
 use self::client::proto::*;
-use crate::fixture::promptly;
+use crate::common::promptly;
 use crate::peer::{Peer, free_port, run};
 
 #[path = "../../examples/etcd/client.rs"]

@@ -8,7 +8,7 @@ use tonic::transport::Channel;
 use tonic_reauth::testing::proto::echo_client::EchoClient;
 use tonic_reauth::*;
 
-use crate::fixture::*;
+use crate::common::*;
 use crate::peer::{Peer, script};
 
 struct Grpcio {

@@ -1,10 +1,19 @@
 //! Tests against servers that we did not write. `scripts/interop` installs those and runs these.
 
 mod etcd;
+mod fleet;
 mod grpcio;
+mod keyring;
+mod login;
+mod moto;
 mod nginx;
+mod oidc;
 mod peer;
+mod provider;
+mod redis;
 
+#[path = "../common/mod.rs"]
+mod common;
 #[allow(dead_code)]
-#[path = "../client/fixture.rs"]
-mod fixture;
+#[path = "../client/sources/pool.rs"]
+mod pool;

@@ -6,7 +6,7 @@ use futures_util::future::try_join_all;
 use tonic_reauth::testing::MockServer;
 use tonic_reauth::*;
 
-use crate::fixture::*;
+use crate::common::*;
 use crate::peer::{Peer, script};
 
 /// Tells nginx of each new token.

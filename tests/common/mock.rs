@@ -1,3 +1,5 @@
+//! A client of the mock server, and its calls.
+
 use std::collections::HashMap;
 use std::time::Duration;
 
@@ -145,18 +147,11 @@ pub(crate) fn hasty() -> ReconnectPolicy {
     ReconnectPolicy::new().backoff(Duration::from_millis(1), Duration::from_millis(10))
 }
 
-/// Waits, for ten seconds at most, until `condition` holds.
-pub(crate) async fn eventually(mut condition: impl FnMut() -> bool) {
-    for _ in 0..2000 {
-        if condition() {
-            return;
-        }
-        tokio::time::sleep(Duration::from_millis(5)).await;
-    }
-    panic!("the condition never held");
-}
-
-/// Turns a hang into a failure.
-pub(crate) async fn promptly<T>(work: impl Future<Output = T>) -> T {
-    tokio::time::timeout(Duration::from_secs(20), work).await.expect("it hung")
+/// A channel to `url`, with the tokens of `provider`.
+pub(crate) fn channel<P>(provider: &P, url: &str) -> AuthService<Channel, P>
+where
+    P: tonic_reauth::CurrentTokenProvider + Clone,
+{
+    let endpoint = Channel::from_shared(url.to_owned()).unwrap();
+    AuthLayer::new(provider.clone()).connect_lazy(endpoint).unwrap()
 }

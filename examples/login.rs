@@ -1,0 +1,94 @@
+//! Logs in by a one-time code or a device code, and keeps the login in a file. The second run needs
+//! no prompt.
+
+use std::process::ExitCode;
+use std::time::SystemTime;
+
+use clap::{Parser, Subcommand};
+use tonic_reauth::source::{CodePrompt, CognitoSource, DevicePrompt, OAuth2Source};
+use tonic_reauth::store::FileStore;
+use tonic_reauth::{BoxError, TokenManager};
+
+#[derive(Parser)]
+struct Args {
+    /// The token file. By default, `tonic-reauth-login/tokens.json` in your config folder.
+    #[arg(long, global = true)]
+    file: Option<std::path::PathBuf>,
+    /// Revoke and forget the login.
+    #[arg(long, global = true)]
+    logout: bool,
+    #[command(subcommand)]
+    login: Login,
+}
+
+#[derive(Subcommand)]
+enum Login {
+    /// By a code that AWS Cognito sends by e-mail.
+    Code {
+        region: String,
+        client_id: String,
+        email: String,
+        /// Call this URL in place of the region's.
+        #[arg(long)]
+        endpoint: Option<String>,
+    },
+    /// By a device code, at an OpenID Connect provider.
+    Device { issuer: String, client_id: String },
+}
+
+async fn read_code(prompt: CodePrompt) -> Result<String, BoxError> {
+    let again = if prompt.attempt() > 1 { "That code did not work. " } else { "" };
+    eprintln!("{again}Enter the code sent to {}:", prompt.username());
+    let line = tokio::task::spawn_blocking(|| std::io::stdin().lines().next()).await?;
+    Ok(line.ok_or("no code was entered")??)
+}
+
+async fn show_code(prompt: DevicePrompt) -> Result<(), BoxError> {
+    eprintln!("Go to {} and enter {}", prompt.verification_uri(), prompt.user_code());
+    Ok(())
+}
+
+async fn run(args: Args) -> Result<(), BoxError> {
+    let store = match args.file {
+        Some(path) => FileStore::new(path),
+        None => FileStore::for_app("tonic-reauth-login")?,
+    };
+    let tokens = match args.login {
+        Login::Code { region, client_id, email, endpoint } => {
+            let mut source = CognitoSource::builder(region, client_id).email_otp(read_code);
+            if let Some(endpoint) = endpoint {
+                source = source.endpoint(endpoint);
+            }
+            TokenManager::builder(source.build()?).store(store, email).build()
+        }
+        Login::Device { issuer, client_id } => {
+            let account = format!("{client_id} at {issuer}");
+            let source = OAuth2Source::builder(client_id)
+                .issuer(issuer)
+                .scopes(["openid", "offline_access"])
+                .device_login(show_code);
+            TokenManager::builder(source.build()?).store(store, account).build()
+        }
+    };
+
+    if args.logout {
+        tokens.logout().await?;
+        println!("Logged out.");
+        return Ok(());
+    }
+    // A real program hands `tokens` to `AuthLayer::new` here.
+    let expiry = tokens.get().await?.expires_at();
+    match expiry.and_then(|at| at.duration_since(SystemTime::now()).ok()) {
+        Some(left) => println!("Logged in. The token lasts {} more seconds.", left.as_secs()),
+        None => println!("Logged in."),
+    }
+    // A refresh that is under way must be saved, or its rotated refresh token is lost.
+    Ok(tokens.shutdown().await?)
+}
+
+#[tokio::main]
+async fn main() -> ExitCode {
+    let Err(error) = run(Args::parse()).await else { return ExitCode::SUCCESS };
+    eprintln!("error: {error}");
+    ExitCode::FAILURE
+}

@@ -1,0 +1,133 @@
+use std::fmt;
+use std::future::Future;
+use std::sync::Arc;
+
+use secrecy::SecretString;
+
+use super::login::Ask;
+use super::{CodePrompt, CognitoSource};
+use crate::source::http::{Http, HttpClient};
+use crate::token::{BoxError, SourceError};
+
+#[derive(Default)]
+pub(super) struct Config {
+    pub(super) client_id: String,
+    pub(super) client_secret: Option<SecretString>,
+    pub(super) username: Option<String>,
+    pub(super) password: Option<SecretString>,
+    pub(super) ask: Option<Ask>,
+    pub(super) custom_auth: bool,
+    pub(super) refresh_token_auth: bool,
+    pub(super) use_access_token: bool,
+    pub(super) http: Http,
+}
+
+/// Sets up a [`CognitoSource`]. With no way to log in, it only refreshes stored tokens.
+#[must_use]
+pub struct CognitoSourceBuilder {
+    config: Config,
+    region: String,
+    endpoint: Option<String>,
+}
+
+impl CognitoSourceBuilder {
+    pub(super) fn new(region: String, client_id: String) -> Self {
+        Self { config: Config { client_id, ..Config::default() }, region, endpoint: None }
+    }
+
+    /// Logs in by an e-mailed code, which `ask` gets from the person (`USER_AUTH` with `EMAIL_OTP`).
+    /// After a wrong code it is asked again, three times in all.
+    pub fn email_otp<F>(mut self, ask: impl Fn(CodePrompt) -> F + Send + Sync + 'static) -> Self
+    where
+        F: Future<Output = Result<String, BoxError>> + Send + 'static,
+    {
+        self.config.ask = Some(Box::new(move |prompt| Box::pin(ask(prompt))));
+        self.config.custom_auth = false;
+        self
+    }
+
+    /// Like [`email_otp`](Self::email_otp), for a pool whose own triggers send the code (`CUSTOM_AUTH`).
+    pub fn custom_auth<F>(mut self, ask: impl Fn(CodePrompt) -> F + Send + Sync + 'static) -> Self
+    where
+        F: Future<Output = Result<String, BoxError>> + Send + 'static,
+    {
+        self = self.email_otp(ask);
+        self.config.custom_auth = true;
+        self
+    }
+
+    /// Logs in by password (`USER_PASSWORD_AUTH`). With [`email_otp`](Self::email_otp) as well, that
+    /// answers the second factor.
+    pub fn password(mut self, password: impl Into<String>) -> Self {
+        self.config.password = Some(password.into().into());
+        self
+    }
+
+    /// Sets who logs in. By default that is the manager's account.
+    pub fn username(mut self, username: impl Into<String>) -> Self {
+        self.config.username = Some(username.into());
+        self
+    }
+
+    /// Sets the secret of an app client that has one.
+    pub fn client_secret(mut self, secret: impl Into<String>) -> Self {
+        self.config.client_secret = Some(secret.into().into());
+        self
+    }
+
+    /// Refreshes by `REFRESH_TOKEN_AUTH`, not `GetTokensFromRefreshToken`. That is for emulators, and
+    /// pools that do not rotate refresh tokens.
+    pub fn refresh_token_auth(mut self) -> Self {
+        self.config.refresh_token_auth = true;
+        self
+    }
+
+    /// Sends the AccessToken to the server, not the IdToken.
+    pub fn use_access_token(mut self) -> Self {
+        self.config.use_access_token = true;
+        self
+    }
+
+    /// Calls `url` in place of the region's endpoint.
+    pub fn endpoint(self, url: impl Into<String>) -> Self {
+        Self { endpoint: Some(url.into()), ..self }
+    }
+
+    /// Sends the requests through `client`.
+    pub fn http_client(mut self, client: impl HttpClient) -> Self {
+        self.config.http.set_client(client);
+        self
+    }
+
+    /// Allows an `http://` endpoint beyond loopback.
+    pub fn allow_plaintext(mut self) -> Self {
+        self.config.http.allow_plaintext = true;
+        self
+    }
+
+    /// Builds the source. This does no I/O.
+    ///
+    /// # Errors
+    ///
+    /// If the region or the client id is malformed, or the endpoint is malformed or not encrypted.
+    pub fn build(self) -> Result<CognitoSource, SourceError> {
+        let Self { config, region, endpoint } = self;
+        if region.is_empty()
+            || !region.bytes().all(|b| matches!(b, b'a'..=b'z' | b'0'..=b'9' | b'-'))
+        {
+            return Err(SourceError::misconfigured(format!("{region:?} is not an AWS region")));
+        }
+        if config.client_id.trim().is_empty() {
+            return Err(SourceError::misconfigured("the client id is empty"));
+        }
+        let domain = if region.starts_with("cn-") { "amazonaws.com.cn" } else { "amazonaws.com" };
+        let url = endpoint.unwrap_or_else(|| format!("https://cognito-idp.{region}.{domain}/"));
+        Ok(CognitoSource { url: config.http.check("endpoint", &url)?, config: Arc::new(config) })
+    }
+}
+
+impl fmt::Debug for CognitoSourceBuilder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("CognitoSourceBuilder").field("region", &self.region).finish_non_exhaustive()
+    }
+}

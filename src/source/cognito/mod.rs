@@ -1,0 +1,121 @@
+//! AWS Cognito user pools.
+
+mod api;
+mod builder;
+mod login;
+
+use std::fmt;
+use std::sync::Arc;
+
+use http::Uri;
+use serde_json::{Value, json};
+
+pub use self::builder::CognitoSourceBuilder;
+use self::builder::Config;
+pub use self::login::CodePrompt;
+use super::reply::{Reply, seconds, text};
+use super::{TokenRequest, TokenSource};
+use crate::token::{CachedTokens, JwtTimes, SourceError, TokenErrorKind, unverified_claims};
+
+/// Gets tokens from an AWS Cognito user pool. It needs no AWS credentials.
+///
+/// The server is sent the IdToken. Many that take those want it without `Bearer`: see
+/// [`HeaderFormat::bare`](crate::HeaderFormat::bare).
+///
+/// ```
+/// use tonic_reauth::{TokenManager, source::CognitoSource};
+///
+/// # async fn read_line() -> std::io::Result<String> { Ok(String::new()) }
+/// let source = CognitoSource::builder("us-west-2", "app-client-id")
+///     .email_otp(|prompt| async move {
+///         eprintln!("Enter the code that was sent to {}:", prompt.username());
+///         Ok(read_line().await?)
+///     })
+///     .build()?;
+/// let tokens = TokenManager::builder(source).account("you@example.com").build();
+/// # Ok::<_, tonic_reauth::SourceError>(())
+/// ```
+#[derive(Clone)]
+pub struct CognitoSource {
+    config: Arc<Config>,
+    url: Uri,
+}
+
+impl CognitoSource {
+    /// Starts to set up a source for the app client `client_id`, in a region such as `us-west-2`.
+    pub fn builder(
+        region: impl Into<String>,
+        client_id: impl Into<String>,
+    ) -> CognitoSourceBuilder {
+        CognitoSourceBuilder::new(region.into(), client_id.into())
+    }
+
+    fn username<'a>(&'a self, request: &'a TokenRequest) -> &'a str {
+        self.config.username.as_deref().unwrap_or(request.account())
+    }
+
+    async fn refresh(&self, request: &TokenRequest, token: &str) -> Result<Reply, SourceError> {
+        if !self.config.refresh_token_auth {
+            let body = self.with_secret(json!({ "RefreshToken": token }));
+            return self.call("GetTokensFromRefreshToken", body).await;
+        }
+        // This flow's hash is over the pool's own name for the user, which an e-mail alias is not.
+        let claims = request.previous_token().and_then(unverified_claims).unwrap_or_default();
+        let username = text(&claims, "cognito:username").or(text(&claims, "username"));
+        let username = username.unwrap_or(self.username(request));
+        self.initiate("REFRESH_TOKEN_AUTH", username, json!({ "REFRESH_TOKEN": token })).await
+    }
+
+    /// Every field of the result is optional.
+    fn tokens(&self, reply: &Reply) -> Result<CachedTokens, SourceError> {
+        api::check(reply)?;
+        let result: &Value = &reply.json["AuthenticationResult"];
+        let key = if self.config.use_access_token { "AccessToken" } else { "IdToken" };
+        let [token, refresh_token] = [key, "RefreshToken"].map(|key| text(result, key));
+        if token.is_none() && refresh_token.is_none() {
+            return Err(match text(&reply.json, "ChallengeName") {
+                Some(name) => {
+                    let why = format!("the challenge {name} is not supported by this login");
+                    reply.error(SourceError::misconfigured, &why)
+                }
+                None => reply.outage(&format!("the reply has neither an {key} nor a challenge")),
+            });
+        }
+        let token = token.unwrap_or_default();
+        // `ExpiresIn` is about the access token, and a pool can give the IdToken another lifetime.
+        let own = JwtTimes::read(token).and_then(|jwt| jwt.lifetime());
+        Ok(CachedTokens::new(token)
+            .with_refresh_token(refresh_token.unwrap_or_default())
+            .with_lifetime(own.or(seconds(result, "ExpiresIn")).unwrap_or_default()))
+    }
+}
+
+impl TokenSource for CognitoSource {
+    async fn fetch(&self, request: TokenRequest) -> Result<CachedTokens, SourceError> {
+        self.tokens(&match request.refresh_token() {
+            Some(token) => self.refresh(&request, token).await?,
+            None => self.log_in(self.username(&request)).await?,
+        })
+    }
+
+    async fn revoke(&self, request: TokenRequest) -> Result<(), SourceError> {
+        let Some(token) = request.refresh_token() else { return Ok(()) };
+        let reply = self.call("RevokeToken", self.with_secret(json!({ "Token": token }))).await?;
+        // A token that is refused has ended already.
+        api::check(&reply)
+            .or_else(|e| if e.kind() == TokenErrorKind::Refused { Ok(()) } else { Err(e) })
+    }
+
+    fn is_interactive(&self) -> bool {
+        self.config.ask.is_some()
+    }
+}
+
+impl fmt::Debug for CognitoSource {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("CognitoSource")
+            .field("host", &self.url.host())
+            .field("client_id", &self.config.client_id)
+            .finish_non_exhaustive()
+    }
+}

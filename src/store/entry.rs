@@ -1,0 +1,135 @@
+//! One account's tokens as JSON. Every shipped store keeps them in this form, for good.
+
+use std::fmt::Write as _;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use serde_json::{Map, Value};
+
+use crate::token::CachedTokens;
+
+/// The year 3000. The format demands a number, so this one stands for "unknown".
+const NO_EXPIRY: f64 = 32_503_680_000.0;
+
+const ID_TOKEN: &str = "id_token";
+const REFRESH_TOKEN: &str = "refresh_token";
+const EXPIRES_AT: &str = "expires_at";
+const ISSUED_AT: &str = "issued_at";
+
+/// The keys that are ours to write.
+pub(super) const KEYS: [&str; 4] = [ID_TOKEN, REFRESH_TOKEN, EXPIRES_AT, ISSUED_AT];
+
+pub(super) fn fields(tokens: &CachedTokens) -> Map<String, Value> {
+    let seconds = |at: SystemTime| at.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs_f64();
+    let values = [
+        Some(tokens.id_token().into()),
+        Some(tokens.refresh_token().unwrap_or_default().into()),
+        Some(tokens.expires_at().map_or(NO_EXPIRY, seconds).into()),
+        tokens.issued_at().map(|at| seconds(at).into()),
+    ];
+    KEYS.into_iter().zip(values).filter_map(|(key, value)| Some((key.to_owned(), value?))).collect()
+}
+
+#[cfg(any(feature = "keyring", feature = "redis"))]
+pub(super) fn write(tokens: &CachedTokens) -> String {
+    ascii(&Value::Object(fields(tokens)).to_string())
+}
+
+/// `None` unless `json` is an entry.
+pub(super) fn read(json: &str) -> Option<CachedTokens> {
+    let entry: Map<String, Value> = serde_json::from_str(json).ok()?;
+    let field = |key| entry.get(key).filter(|value| !value.is_null());
+    let text = |key| field(key).map_or(Some(""), Value::as_str);
+    entry.get(ID_TOKEN).or(entry.get(REFRESH_TOKEN))?;
+    let mut tokens = CachedTokens::new(text(ID_TOKEN)?).with_refresh_token(text(REFRESH_TOKEN)?);
+    // An expiry that cannot be read counts as past: that costs one refresh, and no login.
+    let expiry = field(EXPIRES_AT).map(|value| seconds(value).unwrap_or_default());
+    if let Some(expiry) = expiry.filter(|&expiry| expiry < NO_EXPIRY) {
+        tokens = tokens.with_expires_at(time(expiry));
+    }
+    if let Some(issue) = field(ISSUED_AT).and_then(seconds).filter(|&issue| issue < NO_EXPIRY) {
+        tokens = tokens.with_issued_at(time(issue));
+    }
+    Some(tokens)
+}
+
+fn seconds(value: &Value) -> Option<f64> {
+    value.as_f64().or_else(|| value.as_str()?.trim().parse().ok()).filter(|n| !n.is_nan())
+}
+
+fn time(seconds: f64) -> SystemTime {
+    UNIX_EPOCH + Duration::try_from_secs_f64(seconds).unwrap_or_default()
+}
+
+/// The same JSON in ASCII alone, which reads alike in any code page and can be cut at any byte.
+pub(super) fn ascii(json: &str) -> String {
+    let mut ascii = String::with_capacity(json.len());
+    for unit in json.encode_utf16() {
+        match u8::try_from(unit).ok().filter(u8::is_ascii) {
+            Some(byte) => ascii.push(byte.into()),
+            None => _ = write!(ascii, "\\u{unit:04x}"),
+        }
+    }
+    ascii
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn expiry(json: &str) -> Option<SystemTime> {
+        read(&format!(r#"{{"id_token":"a","expires_at":{json}}}"#)).unwrap().expires_at()
+    }
+
+    #[test]
+    fn the_three_keys_are_always_written() {
+        let json = Value::Object(fields(&CachedTokens::new("a"))).to_string();
+        assert_eq!(json, r#"{"expires_at":32503680000.0,"id_token":"a","refresh_token":""}"#);
+    }
+
+    #[test]
+    fn an_expiry_is_a_date_or_unknown_or_past() {
+        for json in ["1720000000", "1720000000.0", "1.72e9", r#"" 1720000000 ""#] {
+            assert_eq!(expiry(json), Some(time(1_720_000_000.0)), "{json}");
+        }
+        for json in ["null", "32503680000", "1e300", r#""inf""#] {
+            assert_eq!(expiry(json), None, "{json}");
+        }
+        for json in ["0", "-5", r#""soon""#, r#""NaN""#, "[]"] {
+            assert_eq!(expiry(json), Some(UNIX_EPOCH), "{json}");
+        }
+    }
+
+    #[test]
+    fn other_json_is_no_entry() {
+        for json in ["2", "{}", r#"{"theme":"dark"}"#, r#"{"id_token":7}"#] {
+            assert!(read(json).is_none(), "{json}");
+        }
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn what_is_written_is_read(id: String, refresh: String, times: [Option<u32>; 2]) {
+            let [issue, expiry] = times.map(|at| at.map(|at| time(at.into())));
+            let mut tokens = CachedTokens::new(id).with_refresh_token(refresh);
+            tokens = issue.into_iter().fold(tokens, CachedTokens::with_issued_at);
+            tokens = expiry.into_iter().fold(tokens, CachedTokens::with_expires_at);
+            let json = ascii(&Value::Object(fields(&tokens)).to_string());
+            let back = read(&json).unwrap();
+            prop_assert!(json.is_ascii() && back.same_tokens(&tokens));
+            prop_assert_eq!((back.issued_at(), back.expires_at()), (issue, expiry));
+        }
+
+        #[test]
+        fn no_time_costs_the_refresh_token(number in any::<f64>(), text: String) {
+            for value in [Value::from(number), Value::from(text)] {
+                let json = format!(r#"{{"refresh_token":"r","expires_at":{value},"issued_at":{value}}}"#);
+                let tokens = read(&json).unwrap();
+                prop_assert_eq!(tokens.refresh_token(), Some("r"));
+            }
+        }
+    }
+}

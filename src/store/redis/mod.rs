@@ -1,0 +1,172 @@
+//! Tokens in Redis.
+
+mod client;
+mod lease;
+
+use std::collections::HashMap;
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use redis::cmd;
+use tokio::sync::{OwnedMutexGuard, oneshot};
+
+use self::client::Client;
+use self::lease::Lease;
+use super::lock::AccountLocks;
+use super::{StoreLock, TokenStore, entry};
+use crate::rt::{self, Mutex};
+use crate::token::{BoxError, CachedTokens};
+
+const MIN_LEASE: Duration = Duration::from_millis(100);
+const MAX_LEASE: Duration = Duration::from_secs(3600);
+
+/// Keeps tokens in Redis, so that a fleet of machines can share a login.
+///
+/// The lock is a lease. It is renewed while it is held, and lapses when its holder dies. A holder
+/// that has lost it cannot overwrite what another has stored since.
+///
+/// ```
+/// use tonic_reauth::{BoxError, TokenManager, TokenSource, store::RedisStore};
+///
+/// fn shared(source: impl TokenSource) -> Result<TokenManager, BoxError> {
+///     let store = RedisStore::new("redis://127.0.0.1/")?.prefix("billing");
+///     Ok(TokenManager::builder(source).store(store, "service@example.com").build())
+/// }
+/// ```
+#[derive(Clone)]
+pub struct RedisStore {
+    client: Arc<Client>,
+    prefix: String,
+    lease: Duration,
+    local: Arc<Local>,
+}
+
+/// Clones take turns at an account before they ask Redis, so each account has one lease here at most.
+#[derive(Default)]
+struct Local {
+    turns: AccountLocks,
+    leases: Mutex<HashMap<String, Arc<Lease>>>,
+}
+
+impl RedisStore {
+    /// A store at `url`: `redis://[user:password@]host[:port][/database]`, or `unix:///path`. It
+    /// connects on first use. `rediss://` needs a TLS feature of the `redis` crate.
+    ///
+    /// # Errors
+    ///
+    /// If the URL is not valid.
+    pub fn new(url: &str) -> Result<Self, BoxError> {
+        Ok(Self {
+            client: Arc::new(Client::new(url)?),
+            prefix: "tonic-reauth".to_owned(),
+            lease: Duration::from_secs(10),
+            local: Arc::default(),
+        })
+    }
+
+    /// Sets what the keys start with, in braces: `tonic-reauth` by default.
+    #[must_use]
+    pub fn prefix(self, prefix: impl Into<String>) -> Self {
+        Self { prefix: prefix.into(), local: Arc::default(), ..self }
+    }
+
+    /// Sets how long the lock outlives a holder that has died: 10 seconds by default, and between
+    /// 100 ms and an hour. Keep it below the manager's `refresh_timeout`.
+    #[must_use]
+    pub fn lease(self, lease: Duration) -> Self {
+        Self { lease: lease.clamp(MIN_LEASE, MAX_LEASE), ..self }
+    }
+
+    /// The braces put all keys in one hash slot, as a script needs behind a cluster's proxy.
+    fn key(&self, rest: &str) -> String {
+        format!("{{{}}}:{rest}", self.prefix)
+    }
+
+    /// Deletes the entry for an empty text.
+    async fn write(&self, account: &str, entry: &str) -> Result<(), BoxError> {
+        let lease = self.local.leases.lock().get(account).cloned();
+        let tokens = self.key("tokens");
+        match (lease, entry) {
+            (Some(lease), _) => lease.write(entry).await,
+            (None, "") => self.client.run(cmd("HDEL").arg(tokens).arg(account)).await,
+            (None, _) => self.client.run(cmd("HSET").arg(tokens).arg(account).arg(entry)).await,
+        }
+    }
+}
+
+impl TokenStore for RedisStore {
+    async fn load(&self, account: &str) -> Result<Option<CachedTokens>, BoxError> {
+        let json: Option<Vec<u8>> =
+            self.client.run(cmd("HGET").arg(self.key("tokens")).arg(account)).await?;
+        Ok(json.and_then(|json| {
+            let tokens = entry::read(&String::from_utf8_lossy(&json));
+            if tokens.is_none() {
+                tracing::warn!(key = self.key("tokens"), account, "malformed entry in Redis");
+            }
+            tokens
+        }))
+    }
+
+    async fn save(&self, account: &str, tokens: &CachedTokens) -> Result<(), BoxError> {
+        self.write(account, &entry::write(tokens)).await
+    }
+
+    async fn clear(&self, account: &str) -> Result<(), BoxError> {
+        self.write(account, "").await
+    }
+
+    async fn list(&self) -> Result<Vec<String>, BoxError> {
+        let mut accounts: Vec<_> = self.client.run(cmd("HKEYS").arg(self.key("tokens"))).await?;
+        accounts.sort();
+        Ok(accounts)
+    }
+
+    async fn lock(&self, account: &str) -> Result<StoreLock, BoxError> {
+        let turn = self.local.turns.lock(account).await;
+        let keys = [self.key(&format!("lease:{account}")), self.key("tokens")];
+        let lease = Arc::new(Lease::new(self.client.clone(), keys, account, self.lease));
+
+        // The task comes first, so that a caller who gives up halfway leaves no lease behind.
+        let ((acquired, on_acquired), (alive, on_drop)) = (oneshot::channel(), oneshot::channel());
+        let (released, on_released) = oneshot::channel::<()>();
+        let kept = lease.clone();
+        rt::spawn(async move {
+            if on_acquired.await.is_ok() {
+                rt::unless(on_drop, kept.keep_renewed()).await;
+            }
+            kept.release().await;
+            drop(released);
+        });
+        lease.acquire().await?;
+        let _ = acquired.send(());
+
+        self.local.leases.lock().insert(account.to_owned(), lease);
+        let (local, account) = (self.local.clone(), account.to_owned());
+        let held = Held { local, account, _alive: alive, _turn: turn };
+        Ok(StoreLock::new(held).released_by(async { _ = on_released.await }))
+    }
+}
+
+struct Held {
+    local: Arc<Local>,
+    account: String,
+    _alive: oneshot::Sender<()>,
+    _turn: OwnedMutexGuard<()>,
+}
+
+impl Drop for Held {
+    fn drop(&mut self) {
+        self.local.leases.lock().remove(&self.account);
+    }
+}
+
+impl fmt::Debug for RedisStore {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("RedisStore")
+            .field("address", &self.client.address())
+            .field("prefix", &self.prefix)
+            .field("lease", &self.lease)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,134 @@
+use std::future::{Ready, ready};
+
+use tonic_reauth::TokenErrorKind::{Misconfigured, Refused, Unavailable};
+use tonic_reauth::source::{CodePrompt, CognitoSource, CognitoSourceBuilder};
+use tonic_reauth::store::{MemoryStore, TokenStore};
+use tonic_reauth::{BoxError, RefreshFailureAction, TokenManager};
+
+use super::pool::{CODE, EMAIL, MockPool, Pool};
+
+fn manager(source: CognitoSourceBuilder) -> (TokenManager, MemoryStore) {
+    let store = MemoryStore::new();
+    let builder = TokenManager::builder(source.build().unwrap()).store(store.clone(), EMAIL);
+    (builder.policy(RefreshFailureAction::Raise).build(), store)
+}
+
+/// A person who gets the code right at try number `right`.
+fn person(right: u32) -> impl Fn(CodePrompt) -> Ready<Result<String, BoxError>> {
+    move |prompt| {
+        assert_eq!((prompt.username(), prompt.destination()), (EMAIL, Some("y***@e***")));
+        ready(Ok(if prompt.attempt() == right { format!(" {CODE}\r\n") } else { "0".to_owned() }))
+    }
+}
+
+#[tokio::test]
+async fn a_code_login_survives_a_wrong_code() {
+    for has_secret in [false, true] {
+        let mock = MockPool::start(Pool { has_secret, ..Pool::default() }).await;
+        for source in [mock.source().email_otp(person(2)), mock.source().custom_auth(person(2))] {
+            assert!(manager(source).0.get().await.unwrap().expose().starts_with("id."));
+        }
+        let calls = "USER_AUTH EMAIL_OTP EMAIL_OTP CUSTOM_AUTH CUSTOM_CHALLENGE CUSTOM_CHALLENGE";
+        assert_eq!(mock.pool().calls.join(" "), calls);
+    }
+}
+
+#[tokio::test]
+async fn three_wrong_codes_end_the_login() {
+    let mock = MockPool::start(Pool::default()).await;
+    for source in [mock.source().email_otp(person(4)), mock.source().custom_auth(person(4))] {
+        assert_eq!(manager(source).0.get().await.unwrap_err().kind(), Refused);
+    }
+    assert_eq!(mock.pool().calls.len(), 8);
+}
+
+#[tokio::test]
+async fn an_expired_code_is_sent_anew() {
+    let mock = std::sync::Arc::new(MockPool::start(Pool::default()).await);
+    let slow = mock.clone();
+    let source = mock.source().email_otp(move |prompt| {
+        slow.pool().fault = (prompt.attempt() == 1).then_some(("ExpiredCode", ""));
+        ready(Ok(CODE.to_owned()))
+    });
+    manager(source).0.get().await.unwrap();
+    assert_eq!(mock.pool().calls.join(" "), "USER_AUTH EMAIL_OTP USER_AUTH EMAIL_OTP");
+}
+
+#[tokio::test]
+async fn a_code_is_chosen_among_factors_and_serves_as_a_second_one() {
+    let pool =
+        Pool { offers_choice: true, password_challenge: Some("EMAIL_OTP"), ..Pool::default() };
+    let mock = MockPool::start(pool).await;
+    let source = || mock.source().email_otp(person(1));
+    for source in [source(), source().password("password")] {
+        manager(source).0.get().await.unwrap();
+    }
+    let calls = "USER_AUTH SELECT_CHALLENGE EMAIL_OTP USER_PASSWORD_AUTH EMAIL_OTP";
+    assert_eq!(mock.pool().calls.join(" "), calls);
+}
+
+#[tokio::test]
+async fn refreshes_follow_rotation_and_a_logout_revokes() {
+    for (rotates, old_flow) in [(true, false), (false, false), (false, true)] {
+        let mock = MockPool::start(Pool { has_secret: true, rotates, ..Pool::default() }).await;
+        let source = mock.source().password("password");
+        let (tokens, _) = manager(if old_flow { source.refresh_token_auth() } else { source });
+        for _ in 0..3 {
+            tokens.refresh_and_get().await.unwrap();
+        }
+        tokens.logout().await.unwrap();
+
+        let refresh = if old_flow { "REFRESH_TOKEN_AUTH" } else { "GetTokensFromRefreshToken" };
+        assert_eq!(mock.pool().calls, ["USER_PASSWORD_AUTH", refresh, refresh, "RevokeToken"]);
+        assert!(mock.pool().refresh_tokens.values().all(|live| !live));
+    }
+}
+
+#[tokio::test]
+async fn only_a_refusal_erases_the_login() {
+    for (fault, kind) in [
+        (("RefreshTokenReuse", ""), Refused),
+        (("NotAuthorized", "Refresh Token has expired"), Refused),
+        (("NotAuthorized", "Unable to verify secret hash for client app"), Misconfigured),
+        (("ResourceNotFound", ""), Misconfigured),
+        (("TooManyRequests", ""), Unavailable),
+        (("InternalError", "at refresh-1"), Unavailable),
+    ] {
+        let mock = MockPool::start(Pool::default()).await;
+        let (tokens, store) = manager(mock.source().password("password").use_access_token());
+        assert_eq!(tokens.get().await.unwrap().expose(), "access-1");
+        mock.pool().fault = Some(fault);
+        let error = tokens.refresh_and_get().await.unwrap_err();
+        let shown = format!("{error:?}");
+        assert!(error.kind() == kind && shown.contains(fault.0) && !shown.contains("refresh-1"));
+        assert_eq!(store.load(EMAIL).await.unwrap().is_none(), kind == Refused, "{error}");
+    }
+}
+
+#[tokio::test]
+async fn errors_say_what_the_login_lacks() {
+    let pool = Pool { password_challenge: Some("NEW_PASSWORD_REQUIRED"), ..Pool::default() };
+    let mock = MockPool::start(pool).await;
+    for (source, message) in [
+        (mock.source(), "a login is needed"),
+        (mock.source().password("wrong"), "Incorrect username or password"),
+        (mock.source().password("password").username("nobody"), "UserNotFound"),
+        (
+            mock.source().password("password"),
+            "the challenge NEW_PASSWORD_REQUIRED is not supported",
+        ),
+    ] {
+        let error = manager(source).0.get().await.unwrap_err();
+        assert!(error.to_string().contains(message), "{error}");
+    }
+}
+
+#[test]
+fn the_region_names_the_host_and_nothing_else() {
+    let build = |region| CognitoSource::builder(region, "app").password("hunter2").build();
+    let shown = format!("{:?}", build("us-west-2").unwrap());
+    assert!(shown.contains("cognito-idp.us-west-2.amazonaws.com") && !shown.contains("hunter2"));
+    for region in ["", "other.test/", "US West"] {
+        assert!(build(region).unwrap_err().to_string().contains("not an AWS region"));
+    }
+}

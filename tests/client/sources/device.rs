@@ -1,0 +1,53 @@
+use std::sync::{Arc, Mutex};
+
+use tonic_reauth::{Token, TokenError, TokenErrorKind};
+
+use super::script::{Script, manager};
+
+const CODE: &str = r#"{"device_code":"secret-device-code","user_code":"ABCD",
+    "verification_uri":"https://idp.test/go","expires_in":60}"#;
+const PENDING: (u16, &str) = (400, r#"{"error":"authorization_pending"}"#);
+const DONE: (u16, &str) = (200, r#"{"access_token":"access"}"#);
+
+/// The outcome, and the seconds before each poll.
+async fn log_in(code: &str, polls: &[(u16, &str)]) -> (Result<Token, TokenError>, Vec<u64>) {
+    let (script, shown) = (Script::new(&[&[(200, code)], polls].concat()), Arc::new(Mutex::new(0)));
+    let count = shown.clone();
+    let source =
+        script.source().device_url("https://idp.test/device").device_login(move |prompt| {
+            assert_eq!(
+                (prompt.user_code(), prompt.verification_uri()),
+                ("ABCD", "https://idp.test/go")
+            );
+            *count.lock().unwrap() += 1;
+            async { Ok(()) }
+        });
+    let outcome = manager(source).get().await;
+    assert_eq!(*shown.lock().unwrap(), 1);
+    (outcome, script.seen().windows(2).map(|pair| (pair[1].at - pair[0].at).as_secs()).collect())
+}
+
+#[tokio::test(start_paused = true)]
+async fn polls_slow_down_when_told_and_outlast_an_outage() {
+    let polls = [PENDING, (400, r#"{"error":"slow_down"}"#), (503, ""), PENDING, DONE];
+    let (outcome, waits) = log_in(CODE, &polls).await;
+    assert_eq!((outcome.unwrap().expose(), &waits[..]), ("access", &[5, 5, 10, 20, 10][..]));
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_providers_interval_and_googles_field_name_are_used() {
+    let code = CODE.replace(r#""verification_uri""#, r#""interval":"2","verification_url""#);
+    assert_eq!(log_in(&code, &[PENDING, DONE]).await.1, [2, 2]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_denial_or_the_codes_expiry_ends_the_login() {
+    let denied = r#"{"error":"access_denied","error_description":"secret-device-code"}"#;
+    for (polls, message) in
+        [(&[(400, denied)][..], "access_denied: [redacted]"), (&[PENDING; 13], "expired")]
+    {
+        let error = log_in(CODE, polls).await.0.unwrap_err();
+        assert_eq!(error.kind(), TokenErrorKind::Refused);
+        assert!(error.to_string().contains(message), "{error}");
+    }
+}

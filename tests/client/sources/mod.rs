@@ -1,0 +1,16 @@
+#[cfg(feature = "cognito")]
+mod cognito;
+#[cfg(all(feature = "command", unix))]
+mod command;
+#[cfg(feature = "oauth2")]
+mod device;
+#[cfg(all(feature = "file", unix))]
+mod file;
+#[cfg(feature = "oauth2")]
+mod http;
+#[cfg(feature = "oauth2")]
+mod oauth2;
+#[cfg(feature = "cognito")]
+mod pool;
+#[cfg(feature = "oauth2")]
+mod script;

@@ -1,0 +1,44 @@
+// oidc-provider with rotating refresh tokens, and two routes for the tests:
+// /counts tells what the token endpoint did, and /expire ends every access token.
+const port = Number(process.argv[2]);
+const confidential = { redirect_uris: [], response_types: [], client_secret: "s:e&c=ret" };
+
+import(require.resolve("oidc-provider")).then(({ default: Provider }) => {
+  const provider = new Provider(`http://127.0.0.1:${port}`, {
+    clients: [
+      { ...confidential, client_id: "service", grant_types: ["client_credentials"] },
+      { ...confidential, client_id: "server", grant_types: [], client_secret: "secret" },
+      {
+        client_id: "cli",
+        redirect_uris: [],
+        response_types: [],
+        token_endpoint_auth_method: "none",
+        grant_types: ["urn:ietf:params:oauth:grant-type:device_code", "refresh_token"],
+      },
+    ],
+    features: {
+      clientCredentials: { enabled: true },
+      deviceFlow: { enabled: true },
+      introspection: { enabled: true },
+      revocation: { enabled: true },
+    },
+    rotateRefreshToken: true,
+    clockTolerance: 0,
+  });
+
+  const counts = { granted: 0, refused: 0 };
+  const live = [];
+  provider.on("grant.success", () => counts.granted++);
+  provider.on("grant.error", (_, { error }) => (counts.refused += error === "invalid_grant"));
+  provider.on("access_token.saved", (token) => live.push(token));
+  provider.on("client_credentials.saved", (token) => live.push(token));
+  provider.use(async (context, next) => {
+    if (context.path === "/expire") {
+      await Promise.all(live.splice(0).map((token) => token.destroy()));
+    } else if (context.path !== "/counts") {
+      return next();
+    }
+    context.body = counts;
+  });
+  provider.listen(port, "127.0.0.1");
+});
