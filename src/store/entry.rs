@@ -53,7 +53,10 @@ pub(super) fn read(json: &str) -> Option<CachedTokens> {
 }
 
 fn seconds(value: &Value) -> Option<f64> {
-    value.as_f64().or_else(|| value.as_str()?.trim().parse().ok()).filter(|n| !n.is_nan())
+    let number = value.as_f64().or_else(|| value.as_str()?.trim().parse().ok());
+    // As seconds, these are thirty millennia away. They are JavaScript's milliseconds.
+    let scaled = |n: f64| if (1e12..1e13).contains(&n) { n / 1000.0 } else { n };
+    number.filter(|n| !n.is_nan()).map(scaled)
 }
 
 fn time(seconds: f64) -> SystemTime {
@@ -90,7 +93,7 @@ mod tests {
 
     #[test]
     fn an_expiry_is_a_date_or_unknown_or_past() {
-        for json in ["1720000000", "1720000000.0", "1.72e9", r#"" 1720000000 ""#] {
+        for json in ["1720000000", "1720000000.0", "1.72e9", "1720000000000", r#"" 1720000000 ""#] {
             assert_eq!(expiry(json), Some(time(1_720_000_000.0)), "{json}");
         }
         for json in ["null", "32503680000", "1e300", r#""inf""#] {

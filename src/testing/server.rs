@@ -122,6 +122,19 @@ fn bind(address: SocketAddr) -> io::Result<TcpSocket> {
     Ok(socket)
 }
 
+/// A process that is being spawned holds a copy of the old listener for a moment.
+async fn rebind(address: SocketAddr) -> io::Result<TcpSocket> {
+    for _ in 0..1000 {
+        match bind(address) {
+            Err(error) if error.kind() == io::ErrorKind::AddrInUse => {
+                tokio::time::sleep(Duration::from_millis(2)).await;
+            }
+            bound => return bound,
+        }
+    }
+    bind(address)
+}
+
 /// Copies between each socket and the server, which offers no way to cut a connection of its own.
 async fn relay(
     mut listener: TcpListener,
@@ -148,7 +161,7 @@ async fn relay(
                     let address = listener.local_addr()?;
                     drop(listener);
                     // Bound but not listening: the port stays ours, and connections are refused.
-                    let socket = bind(address)?;
+                    let socket = rebind(address).await?;
                     tokio::time::sleep(downtime).await;
                     listener = socket.listen(1024)?;
                 }

@@ -49,7 +49,11 @@ async fn replies_are_read_as_providers_write_them() {
         let (outcome, stored) = refresh(script.source()).await;
         let ((), stored) = (outcome.unwrap(), stored.unwrap());
         let lasts = stored.expires_at().map(|at| at.duration_since(stored.issued_at().unwrap()));
-        assert_eq!(lasts.map(|lasts| lasts.unwrap().as_secs()), lifetime, "{fields}");
+        assert_eq!(
+            lasts.map(|lasts| lasts.unwrap().as_secs_f64().round() as u64),
+            lifetime,
+            "{fields}"
+        );
         assert_eq!((stored.id_token(), stored.refresh_token()), ("access", Some(refresh_token)));
         let form = format!("grant_type=refresh_token&refresh_token={OLD}&client_id=app");
         assert_eq!(script.seen()[0].form, form);

@@ -135,10 +135,10 @@ async fn managers_on_one_file_spend_each_refresh_token_once() {
         .map(|builder| builder.policy(RefreshFailureAction::Raise).build())
         .collect();
     for round in 1..=10 {
-        managers.iter().for_each(TokenManager::invalidate);
         let tokens = try_join_all(managers.iter().map(TokenManager::get)).await.unwrap();
         assert!(tokens.iter().all(|token| *token == tokens[0]));
         assert_eq!(auth.refreshes().len(), round);
+        managers.iter().for_each(TokenManager::invalidate);
     }
 }
 

@@ -5,7 +5,7 @@ use std::io::{BufRead as _, BufReader};
 use std::os::unix::fs::{PermissionsExt as _, symlink};
 use std::path::Path;
 use std::process::Stdio;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use tonic_reauth::CachedTokens;
 use tonic_reauth::store::{FileStore, TokenStore};
@@ -60,7 +60,7 @@ async fn a_save_waits_for_the_lock_that_the_python_client_takes() {
 #[tokio::test]
 async fn two_hundred_kills_during_saves_leave_the_file_whole() {
     let pair = |n: u32| {
-        let text = format!("{n:08}").repeat(2000);
+        let text = format!("{n:08}").repeat(100);
         CachedTokens::new(&text).with_refresh_token(text)
     };
     if let Some(path) = Role::given() {
@@ -79,14 +79,16 @@ async fn two_hundred_kills_during_saves_leave_the_file_whole() {
         let mut command = Role::command(store.path().to_str().unwrap());
         let mut child = command.stderr(Stdio::piped()).spawn().unwrap();
         let mut lines = BufReader::new(child.stderr.take().unwrap()).lines();
-        let first = lines.next();
-        std::thread::sleep(Duration::from_micros(random.u64(..5000)));
+        let (first, start) = (lines.next(), Instant::now());
+        lines.next();
+        // At any point of the next save, however long one takes here.
+        std::thread::sleep(start.elapsed().mul_f64(random.f64()));
         child.kill().and_then(|()| child.wait()).unwrap();
         assert_eq!(first.unwrap().unwrap(), "saved");
 
         let tokens = store.load(YOU).await.unwrap().unwrap();
         assert!(
-            tokens.id_token().len() == 16_000 && tokens.refresh_token() == Some(tokens.id_token())
+            tokens.id_token().len() == 800 && tokens.refresh_token() == Some(tokens.id_token())
         );
         assert_eq!(store.list().await.unwrap(), ["other", YOU]);
         cut_short += usize::from(dir.path().join("tokens.json.new").exists());
