@@ -6,5 +6,10 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     tonic_prost_build::configure()
         .build_transport(false)
         .compile_fds(protox::compile(["testing.proto", "etcd.proto"], ["proto"])?)?;
+    #[cfg(feature = "issuer-client")]
+    tonic_prost_build::configure()
+        .build_transport(false)
+        .build_server(cfg!(feature = "_database"))
+        .compile_fds(protox::compile(["issuer.proto"], ["proto"])?)?;
     Ok(())
 }

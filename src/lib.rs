@@ -34,7 +34,7 @@ mod backoff;
 mod loopback;
 mod rt;
 mod telemetry;
-#[cfg(any(feature = "file", feature = "command", feature = "_http"))]
+#[cfg(any(feature = "file", feature = "command", feature = "_http", feature = "issuer"))]
 mod text;
 
 mod token;
@@ -50,6 +50,9 @@ mod manager;
 mod layer;
 
 pub mod stream;
+
+#[cfg(any(feature = "issuer", feature = "issuer-client"))]
+pub mod issuer;
 
 #[cfg(feature = "testing")]
 pub mod testing;

@@ -9,7 +9,7 @@ mod value;
 pub use self::cached::CachedTokens;
 pub(crate) use self::cached::EXPIRY_BUFFER;
 pub use self::context::{TokenRefreshContext, TokenRefreshReason, TokenRefreshSource};
-#[cfg(feature = "_http")]
+#[cfg(any(feature = "_http", feature = "issuer-client"))]
 pub(crate) use self::error::redact;
 pub(crate) use self::error::rejected_again;
 pub use self::error::{BoxError, SourceError, TokenError, TokenErrorKind};

@@ -1,0 +1,89 @@
+//! Ends sessions, lists them, and clears them away.
+
+use super::Issuer;
+use crate::issuer::database::{millis, now};
+use crate::issuer::{Claims, IssuerError, RevocationReason, Session};
+
+/// An access token of a session that has ended works until it expires, except behind
+/// [`VerifyLayer::check_revocation`](crate::issuer::VerifyLayer::check_revocation).
+impl Issuer {
+    /// Ends the session of an access token, which its `rfid` names.
+    ///
+    /// # Errors
+    ///
+    /// A [refusal](IssuerError::is_refusal) if the token is not valid now, or its session is unknown.
+    pub async fn revoke_access_token(
+        &self,
+        access_token: &str,
+        reason: RevocationReason,
+    ) -> Result<(), IssuerError> {
+        let claims: Claims = self.0.verifier.verify(access_token.trim())?;
+        let id =
+            claims.refresh_token_id().ok_or(IssuerError::invalid("the token has no `rfid`"))?;
+        self.revoke_session(&self.0.database.find(id).await?.session_id, reason).await.map(drop)
+    }
+
+    /// Ends the session of a refresh token.
+    ///
+    /// # Errors
+    ///
+    /// A [refusal](IssuerError::is_refusal) if the token is unknown, or its secret is wrong.
+    pub async fn revoke_refresh_token(
+        &self,
+        refresh_token: &str,
+        reason: RevocationReason,
+    ) -> Result<(), IssuerError> {
+        self.revoke_session(&self.look_up(refresh_token).await?.0.session_id, reason)
+            .await
+            .map(drop)
+    }
+
+    /// Ends a session. False if it is unknown, or had been revoked.
+    pub async fn revoke_session(
+        &self,
+        session_id: &str,
+        reason: RevocationReason,
+    ) -> Result<bool, IssuerError> {
+        self.0.database.revoke_session(session_id, reason).await
+    }
+
+    /// Ends a user's sessions and codes, and returns the number of sessions.
+    pub async fn revoke_user(
+        &self,
+        user_id: &str,
+        reason: RevocationReason,
+    ) -> Result<u64, IssuerError> {
+        self.0.database.revoke_user(user_id, reason).await
+    }
+
+    /// Raises the global minimum version, which refuses every token and code issued so far.
+    pub async fn raise_global_version(&self) -> Result<(), IssuerError> {
+        self.0.database.raise_version(None).await
+    }
+
+    /// Raises a user's minimum version, which refuses every token and code issued to them so far.
+    pub async fn raise_user_version(&self, user_id: &str) -> Result<(), IssuerError> {
+        self.0.database.raise_version(Some(user_id)).await
+    }
+
+    /// A user's sessions that can still be refreshed, oldest first.
+    pub async fn sessions(&self, user_id: &str) -> Result<Vec<Session>, IssuerError> {
+        self.0.database.sessions(user_id, now()).await
+    }
+
+    /// Deletes a session with its tokens. False if it is unknown.
+    pub async fn delete_session(&self, session_id: &str) -> Result<bool, IssuerError> {
+        self.0.database.delete_session(session_id).await
+    }
+
+    /// Deletes all that is stored of a user. False if there was nothing.
+    pub async fn delete_user(&self, user_id: &str) -> Result<bool, IssuerError> {
+        self.0.database.delete_user(user_id).await
+    }
+
+    /// Deletes expired tokens, sessions and codes, and returns the number of refresh tokens. Call it
+    /// every hour or so: a replaced token is kept until it expires, to tell its reuse.
+    pub async fn purge(&self) -> Result<u64, IssuerError> {
+        self.0.database.purge(now(), millis(self.0.settings.grace)).await
+    }
+}

@@ -1,0 +1,42 @@
+//! The server's half: issue, rotate, revoke and verify tokens.
+//!
+//! | feature | what it adds |
+//! |---|---|
+//! | `issuer-client` | `IssuerSource`, with none of the server's dependencies |
+//! | `issuer` | `SigningKey`, `Verifier` and `VerifyLayer`, with no database |
+//! | `issuer-sqlite`, `issuer-postgres` | all that, and `Issuer` with its gRPC service and HTTP routes |
+
+#[cfg(feature = "issuer")]
+mod error;
+#[cfg(feature = "issuer")]
+mod jwt;
+
+#[cfg(feature = "_database")]
+mod database;
+#[cfg(feature = "_database")]
+mod lifecycle;
+#[cfg(feature = "_database")]
+mod serve;
+
+#[cfg(feature = "issuer")]
+mod verify;
+
+#[cfg(feature = "issuer-client")]
+mod source;
+#[cfg(feature = "issuer-client")]
+mod wire;
+
+#[cfg(feature = "_database")]
+pub use self::{
+    database::{Database, RevocationReason, Session},
+    lifecycle::{IssuedTokens, Issuer, IssuerBuilder, Reuse, User, Users},
+    serve::RoutePaths,
+};
+#[cfg(feature = "issuer")]
+pub use self::{
+    error::{IssuerError, IssuerErrorKind},
+    jwt::{Algorithm, Claims, SigningKey, Verifier, VerifyingKey},
+    verify::{ExpiringBody, VerifyFuture, VerifyLayer, VerifyService},
+};
+#[cfg(feature = "issuer-client")]
+pub use self::{source::IssuerSource, wire::GRPC_PATH};

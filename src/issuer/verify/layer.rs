@@ -1,0 +1,115 @@
+use std::fmt;
+use std::marker::PhantomData;
+use std::sync::Arc;
+
+use serde::de::DeserializeOwned;
+use tower::Layer;
+
+use super::VerifyService;
+use super::rules::{Path, Rules};
+use crate::issuer::Verifier;
+
+/// Checks the access token of each request to a tonic or axum server.
+///
+/// A handler finds [`Claims<C>`](crate::issuer::Claims) and the [`Token`](crate::Token) in its
+/// request's extensions. A bad token gets `UNAUTHENTICATED` or 401, and a missing scope
+/// `PERMISSION_DENIED` or 403.
+///
+/// A path here is matched as the layer sees it: whole, or as a prefix if it ends in `/`.
+///
+/// ```
+/// use tonic::transport::Server;
+/// use tonic_reauth::issuer::{Verifier, VerifyLayer};
+///
+/// # let verifier = Verifier::new([]);
+/// let layer = VerifyLayer::new(verifier)
+///     .exempt("/grpc.health.v1.Health/")
+///     .require_scope("/bank.Payments/Transfer", "payments");
+/// let server = Server::builder().layer(layer);
+/// ```
+#[must_use]
+pub struct VerifyLayer<C = ()> {
+    rules: Rules,
+    claims: PhantomData<fn() -> C>,
+}
+
+impl VerifyLayer {
+    /// Demands a token that `verifier` accepts, in `authorization: Bearer`.
+    pub fn new(verifier: Verifier) -> Self {
+        Self { rules: Rules::new(verifier), claims: PhantomData }
+    }
+
+    /// Reads the application's claims as a `C`, and refuses a token whose claims are not one.
+    pub fn claims<C: DeserializeOwned + Clone + Send + Sync + 'static>(self) -> VerifyLayer<C> {
+        VerifyLayer { rules: self.rules, claims: PhantomData }
+    }
+}
+
+impl<C> VerifyLayer<C> {
+    /// Lets a request with no token through, without claims. A bad token is still refused, so that
+    /// its client refreshes.
+    pub fn optional(mut self) -> Self {
+        self.rules.optional = true;
+        self
+    }
+
+    /// Does not look at requests for `path`. `/` alone is the root page, not everything.
+    pub fn exempt(mut self, path: &str) -> Self {
+        self.rules.exempt.push(Path::new(path));
+        self
+    }
+
+    /// Demands `scope` for `path`, even if that is exempt or tokens are optional. `/` is everything.
+    pub fn require_scope(mut self, path: &str, scope: &str) -> Self {
+        let scopes =
+            scope.split_ascii_whitespace().map(|scope| (Path::new(path), scope.to_owned()));
+        self.rules.scopes.extend(scopes);
+        self
+    }
+
+    /// Reads `?token=` where there is no header, as a browser's WebSocket needs. URLs end up in logs.
+    pub fn query_token(mut self) -> Self {
+        self.rules.query = true;
+        self
+    }
+
+    /// Asks `database` on each request whether the token's session has ended. Without this, an
+    /// access token works until it expires.
+    #[cfg(feature = "_database")]
+    pub fn check_revocation(mut self, database: crate::issuer::Database) -> Self {
+        self.rules.revocation = Some(Arc::new(move |id| {
+            let database = database.clone();
+            Box::pin(async move { database.check_access(id.as_deref()).await })
+        }));
+        self
+    }
+
+    /// Ends a stream with `UNAUTHENTICATED` when its token expires. The reply to a unary call that
+    /// has been handled is always delivered. An HTTP body that is cut ends with an error.
+    pub fn end_streams_at_expiry(mut self) -> Self {
+        self.rules.end_streams = true;
+        self
+    }
+}
+
+impl<S, C> Layer<S> for VerifyLayer<C> {
+    type Service = VerifyService<S, C>;
+
+    fn layer(&self, inner: S) -> Self::Service {
+        VerifyService::new(inner, Arc::new(self.rules.clone()))
+    }
+}
+
+impl<C> Clone for VerifyLayer<C> {
+    fn clone(&self) -> Self {
+        Self { rules: self.rules.clone(), claims: PhantomData }
+    }
+}
+
+impl<C> fmt::Debug for VerifyLayer<C> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("VerifyLayer")
+            .field("verifier", &self.rules.verifier)
+            .finish_non_exhaustive()
+    }
+}
