@@ -77,7 +77,8 @@ pub use self::token::{
 #[cfg(doctest)]
 mod manual {
     macro_rules! pages {
-        ($($name:ident $path:literal)*) => {$(
+        ($($(#[$only:meta])? $name:ident $path:literal)*) => {$(
+            $(#[$only])?
             #[doc = include_str!($path)]
             mod $name {}
         )*};
@@ -86,10 +87,16 @@ mod manual {
         readme "../README.md"
         layer "../docs/layer.md"
         manager "../docs/manager.md"
-        sources "../docs/sources.md"
-        stores "../docs/stores.md"
         streams "../docs/streams.md"
         testing "../docs/testing.md"
+        #[cfg(all(feature = "oauth2", feature = "cognito", feature = "file", feature = "command"))]
+        sources "../docs/sources.md"
+        #[cfg(feature = "file")]
+        stores "../docs/stores.md"
+        #[cfg(feature = "_database")]
+        issuer "../docs/issuer.md"
+        #[cfg(feature = "issuer")]
+        verifying "../docs/verifying.md"
     }
 }
 

@@ -18,7 +18,7 @@ pub enum IssuerErrorKind {
     Revoked,
     /// The refresh token had been replaced already.
     Reused,
-    /// The database or the application failed. Nobody has been logged out.
+    /// The database or the application failed. A later try may work.
     Unavailable,
     /// A key, a setting or the application's claims cannot be used.
     Misconfigured,

@@ -29,14 +29,17 @@ mod wire;
 #[cfg(feature = "_database")]
 pub use self::{
     database::{Database, RevocationReason, Session},
-    lifecycle::{IssuedTokens, Issuer, IssuerBuilder, Reuse, User, Users},
+    lifecycle::{Credentials, IssuedTokens, Issuer, IssuerBuilder, Reuse, User, Users},
     serve::RoutePaths,
 };
 #[cfg(feature = "issuer")]
 pub use self::{
     error::{IssuerError, IssuerErrorKind},
     jwt::{Algorithm, Claims, SigningKey, Verifier, VerifyingKey},
-    verify::{ExpiringBody, VerifyFuture, VerifyLayer, VerifyService},
+    verify::{
+        ExpiryBody, ExpiryFuture, ExpiryLayer, ExpiryService, VerifyFuture, VerifyLayer,
+        VerifyService,
+    },
 };
 #[cfg(feature = "issuer-client")]
 pub use self::{source::IssuerSource, wire::GRPC_PATH};

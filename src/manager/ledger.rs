@@ -15,7 +15,7 @@ use super::scope::{Caller, Scope};
 use super::shared::Shared;
 use super::state::BACKOFF;
 use crate::rt::{self, ScopedTask};
-use crate::store::StoreLock;
+use crate::store::{Change, StoreLock};
 use crate::telemetry;
 use crate::token::{CachedTokens, TokenError, TokenErrorKind::Store};
 
@@ -172,7 +172,12 @@ impl Turn {
     pub(super) async fn write(&mut self) -> Result<(), TokenError> {
         let Some(write) = &self.ledger.unsaved else { return Ok(()) };
         let (config, tokens) = (&self.shared.config, write.tokens.clone());
-        let save = config.store.write(&config.account, tokens.as_ref());
+        let change = match &tokens {
+            Some(tokens) => Change::Save(tokens),
+            None if write.forced => Change::Clear,
+            None => Change::ClearIf(self.ledger.known.make_contiguous()),
+        };
+        let save = config.store.write(&config.account, change);
         let saved = try_guard(Store, config.refresh_timeout, save).await;
         if saved.is_ok() {
             self.ledger.known.clear();

@@ -47,6 +47,15 @@ impl<S: SyncTokenStore> BlockingStore<S> {
         Self { store: Arc::new(store), accesses: Arc::default(), lockers: Arc::default() }
     }
 
+    /// Runs `work` in its turn among the account's loads and saves.
+    pub(super) async fn access<T: Send + 'static>(
+        &self,
+        account: &str,
+        work: impl FnOnce(&S, &str) -> Result<T, BoxError> + Send + 'static,
+    ) -> Result<T, BoxError> {
+        self.run(&self.accesses, account, work).await
+    }
+
     async fn run<T: Send + 'static>(
         &self,
         queue: &AccountLocks,
@@ -72,16 +81,16 @@ pub(super) async fn unblock<T: Send + 'static>(
 
 impl<S: SyncTokenStore> TokenStore for BlockingStore<S> {
     async fn load(&self, account: &str) -> Result<Option<CachedTokens>, BoxError> {
-        self.run(&self.accesses, account, S::load).await
+        self.access(account, S::load).await
     }
 
     async fn save(&self, account: &str, tokens: &CachedTokens) -> Result<(), BoxError> {
         let tokens = tokens.clone();
-        self.run(&self.accesses, account, move |store, account| store.save(account, &tokens)).await
+        self.access(account, move |store, account| store.save(account, &tokens)).await
     }
 
     async fn clear(&self, account: &str) -> Result<(), BoxError> {
-        self.run(&self.accesses, account, S::clear).await
+        self.access(account, S::clear).await
     }
 
     async fn list(&self) -> Result<Vec<String>, BoxError> {

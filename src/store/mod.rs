@@ -100,6 +100,19 @@ pub trait TokenStore: Send + Sync + 'static {
         async move { self.save(account, &CachedTokens::new("")).await }
     }
 
+    /// Clears the account if it still has the `refused` tokens. By default this loads and compares,
+    /// which is enough where every writer takes the [`lock`](Self::lock).
+    fn clear_if(
+        &self,
+        account: &str,
+        refused: &CachedTokens,
+    ) -> impl Future<Output = Result<(), BoxError>> + Send {
+        async move {
+            let same = self.load(account).await?.is_some_and(|stored| stored.same_tokens(refused));
+            if same { self.clear(account).await } else { Ok(()) }
+        }
+    }
+
     /// The accounts that have tokens. A manager never asks; by default this is an error.
     fn list(&self) -> impl Future<Output = Result<Vec<String>, BoxError>> + Send {
         async { Err(CANNOT_LIST.into()) }
@@ -128,6 +141,10 @@ impl<S: TokenStore> TokenStore for Arc<S> {
         S::clear(self, account).await
     }
 
+    async fn clear_if(&self, account: &str, refused: &CachedTokens) -> Result<(), BoxError> {
+        S::clear_if(self, account, refused).await
+    }
+
     async fn list(&self) -> Result<Vec<String>, BoxError> {
         S::list(self).await
     }
@@ -139,11 +156,17 @@ impl<S: TokenStore> TokenStore for Arc<S> {
 
 type Reply<'a, T> = BoxFuture<'a, Result<T, BoxError>>;
 
+pub(crate) enum Change<'a> {
+    Save(&'a CachedTokens),
+    Clear,
+    /// Clears any of these tokens, and no others.
+    ClearIf(&'a [CachedTokens]),
+}
+
 /// What a manager needs of a store, with its type erased. No user code runs until a future is polled.
 pub(crate) trait DynStore: Send + Sync {
     fn read<'a>(&'a self, account: &'a str) -> Reply<'a, Option<CachedTokens>>;
-    /// Saves, or clears for `None`.
-    fn write<'a>(&'a self, account: &'a str, tokens: Option<&'a CachedTokens>) -> Reply<'a, ()>;
+    fn write<'a>(&'a self, account: &'a str, change: Change<'a>) -> Reply<'a, ()>;
     fn acquire<'a>(&'a self, account: &'a str) -> Reply<'a, StoreLock>;
 }
 
@@ -152,11 +175,17 @@ impl<S: TokenStore> DynStore for S {
         Box::pin(async move { Ok(self.load(account).await?.filter(|tokens| !tokens.is_blank())) })
     }
 
-    fn write<'a>(&'a self, account: &'a str, tokens: Option<&'a CachedTokens>) -> Reply<'a, ()> {
+    fn write<'a>(&'a self, account: &'a str, change: Change<'a>) -> Reply<'a, ()> {
         Box::pin(async move {
-            match tokens {
-                Some(tokens) => self.save(account, tokens).await,
-                None => self.clear(account).await,
+            match change {
+                Change::Save(tokens) => self.save(account, tokens).await,
+                Change::Clear => self.clear(account).await,
+                Change::ClearIf(any) => {
+                    for refused in any {
+                        self.clear_if(account, refused).await?;
+                    }
+                    Ok(())
+                }
             }
         })
     }

@@ -54,11 +54,8 @@ impl MockServer {
         let listener = bind((Ipv4Addr::LOCALHOST, 0).into())?.listen(1024)?;
         let address = listener.local_addr()?;
         let auth = MockAuth::new();
-        let routes =
-            routes.add_service(EchoServer::new(Echo).max_decoding_message_size(usize::MAX));
-
         let notifier = MockNotifier::default();
-        let routes = routes.add_service(NotifierServer::new(Service(notifier.clone())));
+        let routes = notifier.add_services(routes);
 
         let (connections, mut accepted) = mpsc::unbounded_channel();
         let incoming =
@@ -112,6 +109,19 @@ impl MockServer {
         let (done, finished) = oneshot::channel();
         let _ = self.interruptions.send(Interruption { downtime, done }).await;
         finished.await.expect("the mock server has stopped");
+    }
+}
+
+impl MockNotifier {
+    /// This notifier's service and `Echo`, with no gate, to serve behind a layer of your choice.
+    pub fn routes(&self) -> Routes {
+        self.add_services(Routes::default())
+    }
+
+    fn add_services(&self, routes: Routes) -> Routes {
+        routes
+            .add_service(EchoServer::new(Echo).max_decoding_message_size(usize::MAX))
+            .add_service(NotifierServer::new(Service(self.clone())))
     }
 }
 

@@ -101,7 +101,9 @@ impl<S: TokenStore> StoreSuite<S> {
             let issue = seen.issued_at().is_none() || near(seen.issued_at(), tokens.issued_at());
             ensure(issue, "the time of issue has changed")?;
         }
-        self.first.clear(&account).await?;
+        self.first.clear_if(&account, &CachedTokens::new("older")).await?;
+        let kept = self.seen(&account).await?.ok_or("`clear_if` cleared other tokens")?;
+        self.first.clear_if(&account, &kept).await?;
         ensure(self.seen(&account).await?.is_none(), "cleared tokens are still there")
     }
 

@@ -3,6 +3,9 @@
 
 mod logs;
 mod mock;
+pub(crate) mod peer;
+#[cfg(all(feature = "issuer-postgres", unix))]
+pub(crate) mod postgres;
 mod role;
 
 use std::time::Duration;

@@ -11,8 +11,8 @@ use tonic_reauth::*;
 use self::client::proto::auth_client::AuthClient;
 use self::client::proto::kv_client::KvClient;
 use self::client::proto::*;
+use crate::common::peer::{Peer, free_port, run};
 use crate::common::promptly;
-use crate::peer::{Peer, free_port, run};
 
 #[path = "../../examples/etcd/client.rs"]
 mod client;

@@ -8,8 +8,8 @@ use tonic::transport::Channel;
 use tonic_reauth::testing::proto::echo_client::EchoClient;
 use tonic_reauth::*;
 
+use crate::common::peer::{Peer, script};
 use crate::common::*;
-use crate::peer::{Peer, script};
 
 struct Grpcio {
     _peer: Peer,

@@ -9,9 +9,9 @@ use tonic_reauth::CachedTokens;
 use tonic_reauth::store::{KeyringStore, TokenStore};
 use tonic_reauth::testing::StoreSuite;
 
+use crate::common::peer::Peer;
 use crate::common::*;
 use crate::fleet::Worker;
-use crate::peer::Peer;
 
 async fn work() {
     let store = KeyringStore::new("com.example.test");

@@ -3,8 +3,8 @@
 use std::path::Path;
 use std::process::Command;
 
+use crate::common::peer::{example, run};
 use crate::fleet::Worker;
-use crate::peer::{example, run};
 use crate::pool::{CODE, EMAIL, MockPool, Pool};
 use crate::provider::{Provider, approve};
 

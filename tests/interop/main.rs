@@ -3,13 +3,14 @@
 mod etcd;
 mod fleet;
 mod grpcio;
+mod issuer;
 mod keyring;
 mod login;
 mod moto;
 mod nginx;
 mod oidc;
-mod peer;
 mod provider;
+mod pyjwt;
 mod redis;
 
 #[path = "../common/mod.rs"]

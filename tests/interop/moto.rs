@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use tonic_reauth::source::CognitoSource;
 use tonic_reauth::*;
 
-use crate::peer::{Peer, http_client};
+use crate::common::peer::{Peer, http_client};
 
 async fn admin(moto: &Peer, operation: &str, body: Value) -> Value {
     // moto picks the service and the region from a signature, which it does not check.

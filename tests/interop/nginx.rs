@@ -6,8 +6,8 @@ use futures_util::future::try_join_all;
 use tonic_reauth::testing::MockServer;
 use tonic_reauth::*;
 
+use crate::common::peer::{Peer, script};
 use crate::common::*;
-use crate::peer::{Peer, script};
 
 /// Tells nginx of each new token.
 struct Admit(PathBuf);

@@ -12,7 +12,7 @@ use tonic_reauth::source::OAuth2Source;
 use tonic_reauth::testing::proto::echo_server::{Echo, EchoServer};
 use tonic_reauth::testing::proto::{EchoReply, EchoRequest};
 
-use crate::peer::{Peer, http_client, script};
+use crate::common::peer::{Peer, http_client, script};
 
 pub(crate) struct Provider {
     pub(crate) issuer: String,

@@ -7,8 +7,8 @@ use tonic_reauth::store::{RedisStore, TokenStore};
 use tonic_reauth::testing::{MockServer, StoreSuite};
 use tonic_reauth::{AuthLayer, CachedTokens, TokenManager};
 
+use crate::common::peer::Peer;
 use crate::common::*;
-use crate::peer::Peer;
 
 async fn run(peer: &mut Peer) {
     let mut command = Command::new("redis-server");

@@ -101,10 +101,15 @@ async fn postgres(url: &str) -> Result<Database> {
 
 #[cfg(test)]
 mod tests {
+    use aws_lc_rs::digest::{SHA384, digest};
+
     #[test]
     fn released_migrations_never_change() {
         let sums =
-            super::MIGRATIONS.map(|(.., sql)| sqlx::migrate::checksum(&sql.replace('\r', "")));
-        assert_eq!(sums.map(|sum| format!("{:02x?}", &sum[..6])), ["[7b, f2, c3, 24, 70, 22]"]);
+            super::MIGRATIONS.map(|(.., sql)| digest(&SHA384, sql.replace('\r', "").as_bytes()));
+        assert_eq!(
+            sums.map(|sum| format!("{:02x?}", &sum.as_ref()[..6])),
+            ["[7b, f2, c3, 24, 70, 22]"]
+        );
     }
 }

@@ -13,7 +13,7 @@ mod tokens;
 
 use std::fmt;
 
-pub(super) use self::record::{Millis, NewToken, Record, millis, now};
+pub(super) use self::record::{Millis, NewToken, Record, Warrant, millis, now};
 pub use self::record::{RevocationReason, Session};
 use self::sql::Pool;
 

@@ -42,6 +42,15 @@ pub(in crate::issuer) struct NewToken {
     pub(in crate::issuer) expires_at: Millis,
 }
 
+/// What entitles a user to a new session.
+#[derive(Clone, Copy)]
+pub(in crate::issuer) enum Warrant<'a> {
+    /// Credentials, whose check began when this was the last version. A revocation since voids it.
+    CheckedAt(i64),
+    /// The exchange code with this hash, which is spent.
+    Code(&'a str),
+}
+
 /// Why a session was ended. It is stored with the session and its last token.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]

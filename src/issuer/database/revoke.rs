@@ -4,8 +4,6 @@ use super::sql::Arg::{Int, Text};
 use super::sql::{Result, Tx};
 use super::{Database, Millis, RevocationReason, now};
 
-const DELETE_CODES: &str = "DELETE FROM reauth_exchange_codes WHERE user_id = $1";
-
 impl Database {
     /// False if the session is unknown or had ended. The first reason stays.
     pub(in crate::issuer) async fn revoke_session(
@@ -33,7 +31,8 @@ impl Database {
         reason: RevocationReason,
     ) -> Result<u64> {
         let mut tx = self.writer.begin().await?;
-        tx.lock_user(user).await?;
+        // The version stops a login whose password is being checked just now.
+        tx.raise_version(Some(user)).await?;
         let args = [Text(user), Int(now()), Text(reason.stored())];
         let sql = "UPDATE reauth_sessions SET revoked_at = $2, revoked_reason = $3
             WHERE user_id = $1 AND revoked_at IS NULL";
@@ -42,25 +41,12 @@ impl Database {
             SET revoked_at = $2, updated_at = $2, revoked_reason = $3, salt = NULL
             WHERE user_id = $1 AND revoked_at IS NULL";
         tx.run(sql, &args).await?;
-        tx.run(DELETE_CODES, &[Text(user)]).await?;
         tx.commit().await.map(|()| ended)
     }
 
-    /// Raises the user's minimum version, or the global one. Both draw on one counter, so that a new
-    /// minimum is above every token there is, whichever minimum that token was issued under.
     pub(in crate::issuer) async fn raise_version(&self, user: Option<&str>) -> Result<()> {
         let mut tx = self.writer.begin().await?;
-        tx.run("UPDATE reauth_versions SET last_version = last_version + 1", &[]).await?;
-        if let Some(user) = user {
-            tx.lock_user(user).await?;
-            let sql = "UPDATE reauth_users
-                SET min_version = (SELECT last_version FROM reauth_versions) WHERE id = $1";
-            tx.run(sql, &[Text(user)]).await?;
-            tx.run(DELETE_CODES, &[Text(user)]).await?;
-        } else {
-            tx.run("UPDATE reauth_versions SET min_version = last_version", &[]).await?;
-            tx.run("DELETE FROM reauth_exchange_codes", &[]).await?;
-        }
+        tx.raise_version(user).await?;
         tx.commit().await
     }
 
@@ -90,7 +76,7 @@ impl Database {
             AND id IN (SELECT id FROM reauth_sessions WHERE expires_at <= $1 LIMIT 1000)";
         let salts = "UPDATE reauth_refresh_tokens SET salt = NULL WHERE id IN (
             SELECT id FROM reauth_refresh_tokens WHERE salt IS NOT NULL AND created_at < $1 LIMIT 1000)";
-        let removed = until_done(tokens, now).await?;
+        let removed = until_done(tokens, now - grace).await?;
         until_done(sessions, now).await?;
         until_done(salts, now - grace).await?;
         until_done("DELETE FROM reauth_exchange_codes WHERE expires_at <= $1", now).await?;
@@ -99,6 +85,21 @@ impl Database {
 }
 
 impl Tx {
+    /// Raises the user's minimum version, or the global one. Both draw on one counter, so that a new
+    /// minimum is above every token there is, whichever minimum that token was issued under.
+    async fn raise_version(&mut self, user: Option<&str>) -> Result<u64> {
+        self.run("UPDATE reauth_versions SET last_version = last_version + 1", &[]).await?;
+        let Some(user) = user else {
+            self.run("UPDATE reauth_versions SET min_version = last_version", &[]).await?;
+            return self.run("DELETE FROM reauth_exchange_codes", &[]).await;
+        };
+        self.lock_user(user).await?;
+        let sql = "UPDATE reauth_users
+            SET min_version = (SELECT last_version FROM reauth_versions) WHERE id = $1";
+        self.run(sql, &[Text(user)]).await?;
+        self.run("DELETE FROM reauth_exchange_codes WHERE user_id = $1", &[Text(user)]).await
+    }
+
     async fn revoke_session(&mut self, session: &str, reason: RevocationReason) -> Result<bool> {
         let args = [Text(session), Int(now()), Text(reason.stored())];
         let sql = "UPDATE reauth_sessions SET revoked_at = $2, revoked_reason = $3

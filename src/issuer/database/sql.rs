@@ -78,7 +78,9 @@ impl Pool {
 
     /// Returns the number of rows changed.
     pub(super) async fn run(&self, sql: &'static str, args: &[Arg<'_>]) -> Result<u64> {
-        either!(self, Self(pool) => Ok(timed(query!(sql, args).execute(pool)).await?.rows_affected()))
+        let mut tx = self.begin().await?;
+        let changed = tx.run(sql, args).await?;
+        tx.commit().await.map(|()| changed)
     }
 
     pub(super) async fn begin(&self) -> Result<Tx> {
@@ -86,8 +88,12 @@ impl Pool {
             #[cfg(feature = "issuer-sqlite")]
             Self::Sqlite(_) => "BEGIN IMMEDIATE",
             // Each statement must see what was committed while the one before it waited for a lock.
+            // The timeouts keep a frozen replica's locks from tying up the others' connections.
             #[cfg(feature = "issuer-postgres")]
-            Self::Postgres(_) => "BEGIN ISOLATION LEVEL READ COMMITTED",
+            Self::Postgres(_) => {
+                "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL lock_timeout = '5s';
+                 SET LOCAL idle_in_transaction_session_timeout = '15s'"
+            }
         };
         either!(self, Self(pool), Tx as tx => timed(pool.begin_with(begin)).await.map(tx))
     }

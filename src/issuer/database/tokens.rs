@@ -1,9 +1,12 @@
 //! Starts sessions, and finds and replaces their refresh tokens.
 
+use std::time::Duration;
+
 use super::sql::Arg::{Int, Text};
-use super::sql::{Result, Row, Tx};
-use super::{Database, Millis, NewToken, Record, Session};
+use super::sql::{Result, Row, TIMEOUT, Tx};
+use super::{Database, Millis, NewToken, Record, Session, Warrant};
 use crate::issuer::{IssuerError, IssuerErrorKind};
+use crate::rt;
 
 impl Database {
     pub(in crate::issuer) async fn find(&self, id: &str) -> Result<Record> {
@@ -45,21 +48,30 @@ impl Database {
         Ok(())
     }
 
-    /// Spends the code with the hash `code`, if one is given. False if that was spent already.
+    pub(in crate::issuer) async fn last_version(&self) -> Result<i64> {
+        let rows = self.reader.rows("SELECT last_version FROM reauth_versions", &[]).await?;
+        Ok(rows.first().map_or(Ok(None), |row| row.int("last_version"))?.unwrap_or_default())
+    }
+
+    /// False if the warrant no longer holds.
     pub(in crate::issuer) async fn start_session(
         &self,
         (user, session): (&str, &str),
         token: &NewToken,
-        code: Option<&str>,
+        warrant: Warrant<'_>,
     ) -> Result<bool> {
         let mut tx = self.writer.begin().await?;
         tx.lock_user(user).await?;
-        if let Some(hash) = code
-            && tx.run("DELETE FROM reauth_exchange_codes WHERE hash = $1", &[Text(hash)]).await?
-                == 0
-        {
-            return Ok(false);
-        }
+        let checked_at = match warrant {
+            Warrant::CheckedAt(version) => version,
+            Warrant::Code(hash) => {
+                let spend = "DELETE FROM reauth_exchange_codes WHERE hash = $1";
+                if tx.run(spend, &[Text(hash)]).await? == 0 {
+                    return Ok(false);
+                }
+                i64::MAX
+            }
+        };
         let (created, expires) = (Int(token.created_at), Int(token.expires_at));
         let sql = "INSERT INTO reauth_sessions (id, user_id, created_at, last_used_at, expires_at)
             VALUES ($1, $2, $3, $3, $4)";
@@ -70,10 +82,13 @@ impl Database {
             SELECT $1, u.id, $3, $4, $5, $5, $6, 0,
                 CASE WHEN u.min_version > v.min_version THEN u.min_version ELSE v.min_version END,
                 v.min_version
-            FROM reauth_users u, reauth_versions v WHERE u.id = $2";
-        let args =
-            [Text(&token.id), Text(user), Text(session), Text(&token.hash), created, expires];
-        tx.run(sql, &args).await?;
+            FROM reauth_users u, reauth_versions v
+            WHERE u.id = $2 AND u.min_version <= $7 AND v.min_version <= $7";
+        let (id, hash) = (Text(&token.id), Text(&token.hash));
+        let args = [id, Text(user), Text(session), hash, created, expires, Int(checked_at)];
+        if tx.run(sql, &args).await? == 0 {
+            return Ok(false);
+        }
         tx.commit().await.map(|()| true)
     }
 
@@ -99,7 +114,21 @@ impl Database {
             FROM reauth_refresh_tokens t, reauth_versions v WHERE t.id = $1";
         let salt = Text(new.salt.as_deref().unwrap_or_default());
         tx.run(sql, &[ids[0], ids[1], now, Text(&new.hash), salt, Int(new.expires_at)]).await?;
-        tx.commit().await.map(|()| true)
+        match tx.commit().await {
+            // The client would try the old token again, and be taken for a thief.
+            Err(error) if !self.turns_up(&new.id).await => Err(error),
+            _ => Ok(true),
+        }
+    }
+
+    /// Whether a commit whose answer was late or lost has taken effect after all.
+    async fn turns_up(&self, id: &str) -> bool {
+        let found = async {
+            while self.find(id).await.is_err() {
+                rt::sleep(Duration::from_millis(250)).await;
+            }
+        };
+        rt::unless(rt::sleep(TIMEOUT), found).await.is_some()
     }
 
     /// Notes a use that replaces nothing. False if the token has ended since it was read.

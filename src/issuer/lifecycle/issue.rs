@@ -6,8 +6,8 @@ use std::time::Duration;
 use secrecy::{ExposeSecret as _, SecretString};
 
 use super::secret::{Secret, new_id};
-use super::{Issuer, User};
-use crate::issuer::database::{NewToken, millis, now};
+use super::{Credentials, Issuer, User};
+use crate::issuer::database::{NewToken, Warrant, millis, now};
 use crate::issuer::{Claims, IssuerError, IssuerErrorKind};
 use crate::rt::wall_clock;
 use crate::token::Token;
@@ -64,9 +64,17 @@ impl Issuer {
     /// # Errors
     ///
     /// [`IssuerErrorKind::BadCredentials`] if it finds nobody.
-    pub async fn login(&self, username: &str, password: &str) -> Result<IssuedTokens, IssuerError> {
-        let wrong = IssuerError::new(IssuerErrorKind::BadCredentials, "wrong credentials");
-        self.issue(self.0.users.by_password(username, password).await?.ok_or(wrong)?).await
+    pub async fn login(&self, credentials: &Credentials) -> Result<IssuedTokens, IssuerError> {
+        let wrong = || IssuerError::new(IssuerErrorKind::BadCredentials, "wrong credentials");
+        // A password that was changed while it was being checked is checked again.
+        for _ in 0..3 {
+            let version = self.0.database.last_version().await?;
+            let user = self.0.users.by_password(credentials).await?.ok_or_else(wrong)?;
+            if let Some(issued) = self.start_session(user, Warrant::CheckedAt(version)).await? {
+                return Ok(issued);
+            }
+        }
+        Err(IssuerError::new(IssuerErrorKind::Unavailable, "the user was revoked at each try"))
     }
 
     /// Starts a session for a user whom the application has authenticated in some other way.
@@ -75,7 +83,7 @@ impl Issuer {
     ///
     /// [`IssuerErrorKind::Misconfigured`] if the user's id or claims cannot be used.
     pub async fn issue(&self, user: User) -> Result<IssuedTokens, IssuerError> {
-        self.start_session(user, None).await
+        self.start_session(user, Warrant::CheckedAt(i64::MAX)).await?.ok_or_else(no_user)
     }
 
     /// Makes a code that [`exchange`](Self::exchange) takes once, to put in a redirect in place of
@@ -103,21 +111,22 @@ impl Issuer {
             return Err(IssuerError::new(IssuerErrorKind::Expired, "the code has expired"));
         }
         let user = self.0.users.by_id(&user_id).await?.ok_or_else(no_user)?;
-        self.start_session(user, Some(&hash)).await
+        self.start_session(user, Warrant::Code(&hash)).await?.ok_or_else(no_code)
     }
 
+    /// `None` if the warrant no longer holds.
     async fn start_session(
         &self,
         user: User,
-        code: Option<&str>,
-    ) -> Result<IssuedTokens, IssuerError> {
+        warrant: Warrant<'_>,
+    ) -> Result<Option<IssuedTokens>, IssuerError> {
         check_id(user.id())?;
         let (session, secret) = (new_id(), Secret::random()?);
         let token = self.new_token(&secret, None).await?;
         let issued = self.pair(user, &session, &token.id, &secret)?;
         let started =
-            self.0.database.start_session((issued.user.id(), &session), &token, code).await?;
-        started.then_some(issued).ok_or_else(no_code)
+            self.0.database.start_session((issued.user.id(), &session), &token, warrant).await?;
+        Ok(started.then_some(issued))
     }
 
     pub(super) async fn new_token(

@@ -16,7 +16,7 @@ use self::builder::Settings;
 pub use self::issue::IssuedTokens;
 pub use self::refresh::Reuse;
 use self::users::DynUsers;
-pub use self::users::{User, Users};
+pub use self::users::{Credentials, User, Users};
 use super::{Database, SigningKey, Verifier};
 
 /// Issues access and refresh tokens, rotates them, and notices their theft.

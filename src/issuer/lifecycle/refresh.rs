@@ -1,8 +1,7 @@
 //! Spends a refresh token.
 
-use tracing::Instrument as _;
-
 use super::issue::no_user;
+use super::revoke::detached;
 use super::rules::{Ruling, judge};
 use super::secret::Secret;
 use super::{IssuedTokens, Issuer, User};
@@ -117,10 +116,9 @@ impl Issuer {
         user.ok_or_else(no_user)
     }
 
-    /// Runs in a task, so that a caller who hangs up stops neither the revocation nor the report.
     async fn report_reuse(&self, token: Record) -> Result<(), IssuerError> {
         let (issuer, Record { user_id, session_id, .. }) = (self.0.clone(), token);
-        let report = async move {
+        detached(async move {
             if issuer.database.note_reuse(&session_id).await? {
                 tracing::warn!(
                     user_id,
@@ -134,8 +132,7 @@ impl Issuer {
                 });
             }
             Ok(())
-        };
-        let stopped = |_| IssuerError::new(IssuerErrorKind::Unavailable, "the server is stopping");
-        tokio::spawn(report.in_current_span()).await.map_err(stopped)?
+        })
+        .await
     }
 }

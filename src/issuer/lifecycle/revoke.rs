@@ -1,8 +1,10 @@
 //! Ends sessions, lists them, and clears them away.
 
+use tracing::Instrument as _;
+
 use super::Issuer;
 use crate::issuer::database::{millis, now};
-use crate::issuer::{Claims, IssuerError, RevocationReason, Session};
+use crate::issuer::{Claims, IssuerError, IssuerErrorKind, RevocationReason, Session};
 
 /// An access token of a session that has ended works until it expires, except behind
 /// [`VerifyLayer::check_revocation`](crate::issuer::VerifyLayer::check_revocation).
@@ -44,7 +46,8 @@ impl Issuer {
         session_id: &str,
         reason: RevocationReason,
     ) -> Result<bool, IssuerError> {
-        self.0.database.revoke_session(session_id, reason).await
+        let (database, id) = (self.0.database.clone(), session_id.to_owned());
+        detached(async move { database.revoke_session(&id, reason).await }).await
     }
 
     /// Ends a user's sessions and codes, and returns the number of sessions.
@@ -53,17 +56,20 @@ impl Issuer {
         user_id: &str,
         reason: RevocationReason,
     ) -> Result<u64, IssuerError> {
-        self.0.database.revoke_user(user_id, reason).await
+        let (database, id) = (self.0.database.clone(), user_id.to_owned());
+        detached(async move { database.revoke_user(&id, reason).await }).await
     }
 
     /// Raises the global minimum version, which refuses every token and code issued so far.
     pub async fn raise_global_version(&self) -> Result<(), IssuerError> {
-        self.0.database.raise_version(None).await
+        let database = self.0.database.clone();
+        detached(async move { database.raise_version(None).await }).await
     }
 
     /// Raises a user's minimum version, which refuses every token and code issued to them so far.
     pub async fn raise_user_version(&self, user_id: &str) -> Result<(), IssuerError> {
-        self.0.database.raise_version(Some(user_id)).await
+        let (database, id) = (self.0.database.clone(), user_id.to_owned());
+        detached(async move { database.raise_version(Some(&id)).await }).await
     }
 
     /// A user's sessions that can still be refreshed, oldest first.
@@ -86,4 +92,12 @@ impl Issuer {
     pub async fn purge(&self) -> Result<u64, IssuerError> {
         self.0.database.purge(now(), millis(self.0.settings.grace)).await
     }
+}
+
+/// Runs a revocation in a task of its own, so that a client who hangs up does not roll it back.
+pub(super) async fn detached<T: Send + 'static>(
+    work: impl Future<Output = Result<T, IssuerError>> + Send + 'static,
+) -> Result<T, IssuerError> {
+    let stopped = |_| IssuerError::new(IssuerErrorKind::Unavailable, "the server is stopping");
+    tokio::spawn(work.in_current_span()).await.map_err(stopped)?
 }

@@ -1,5 +1,8 @@
+use std::fmt;
 use std::sync::Arc;
 
+use http::{Extensions, HeaderMap};
+use secrecy::{ExposeSecret as _, SecretString};
 use serde::Serialize;
 use serde_json::{Map, Value};
 
@@ -14,8 +17,7 @@ pub trait Users: Send + Sync + 'static {
     /// The user whom these credentials prove, or `None` if they are wrong.
     fn authenticate(
         &self,
-        username: &str,
-        password: &str,
+        credentials: &Credentials,
     ) -> impl Future<Output = Result<Option<User>, BoxError>> + Send;
 
     /// The user with this id as they are now, for each refresh. `None` ends the session.
@@ -23,12 +25,58 @@ pub trait Users: Send + Sync + 'static {
 }
 
 impl<U: Users> Users for Arc<U> {
-    async fn authenticate(&self, username: &str, password: &str) -> Result<Option<User>, BoxError> {
-        U::authenticate(self, username, password).await
+    async fn authenticate(&self, credentials: &Credentials) -> Result<Option<User>, BoxError> {
+        U::authenticate(self, credentials).await
     }
 
     async fn find(&self, id: &str) -> Result<Option<User>, BoxError> {
         U::find(self, id).await
+    }
+}
+
+/// What a client presents at a login, and the request that it came in.
+pub struct Credentials {
+    username: String,
+    password: SecretString,
+    headers: HeaderMap,
+    extensions: Extensions,
+}
+
+impl Credentials {
+    /// Credentials that came in no request.
+    pub fn new(username: impl Into<String>, password: impl Into<String>) -> Self {
+        let (headers, extensions) = Default::default();
+        Self { username: username.into(), password: password.into().into(), headers, extensions }
+    }
+
+    pub(in crate::issuer) fn sent_with(self, headers: HeaderMap, extensions: Extensions) -> Self {
+        Self { headers, extensions, ..self }
+    }
+
+    /// Who the client says that it is.
+    pub fn username(&self) -> &str {
+        &self.username
+    }
+
+    /// The password. Keep it out of logs.
+    pub fn password(&self) -> &str {
+        self.password.expose_secret()
+    }
+
+    /// The request's headers, or its gRPC metadata.
+    pub fn headers(&self) -> &HeaderMap {
+        &self.headers
+    }
+
+    /// The request's extensions, where tonic and axum put the client's address.
+    pub fn extensions(&self) -> &Extensions {
+        &self.extensions
+    }
+}
+
+impl fmt::Debug for Credentials {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Credentials").field("username", &self.username).finish_non_exhaustive()
     }
 }
 
@@ -82,14 +130,15 @@ impl User {
 type Found<'a> = BoxFuture<'a, Result<Option<User>, IssuerError>>;
 
 pub(super) trait DynUsers: Send + Sync {
-    fn by_password<'a>(&'a self, username: &'a str, password: &'a str) -> Found<'a>;
+    fn by_password<'a>(&'a self, credentials: &'a Credentials) -> Found<'a>;
     fn by_id<'a>(&'a self, id: &'a str) -> Found<'a>;
 }
 
 impl<U: Users> DynUsers for U {
-    fn by_password<'a>(&'a self, username: &'a str, password: &'a str) -> Found<'a> {
+    fn by_password<'a>(&'a self, credentials: &'a Credentials) -> Found<'a> {
         Box::pin(async move {
-            self.authenticate(username, password).await.map_err(|error| outage(&error, &[password]))
+            let found = self.authenticate(credentials).await;
+            found.map_err(|error| outage(&error, &[credentials.password()]))
         })
     }
 

@@ -14,7 +14,7 @@ use crate::issuer::wire::proto::logout_request::Token;
 use crate::issuer::wire::proto::{
     ExchangeRequest, LoginRequest, LogoutReply, LogoutRequest, RefreshRequest, Tokens,
 };
-use crate::issuer::{IssuedTokens, Issuer, IssuerError, RevocationReason};
+use crate::issuer::{Credentials, IssuedTokens, Issuer, IssuerError, RevocationReason};
 
 impl Issuer {
     /// The service of `proto/issuer.proto`, for tonic's `add_service`. If a
@@ -43,8 +43,9 @@ type Reply<T> = Result<Response<T>, Status>;
 #[tonic::async_trait]
 impl issuer_server::Issuer for Grpc {
     async fn login(&self, request: Request<LoginRequest>) -> Reply<Tokens> {
-        let LoginRequest { username, password } = request.into_inner();
-        tokens(self.0.login(&username, &password).await)
+        let (metadata, extensions, LoginRequest { username, password }) = request.into_parts();
+        let credentials = Credentials::new(username, password);
+        tokens(self.0.login(&credentials.sent_with(metadata.into_headers(), extensions)).await)
     }
 
     async fn refresh(&self, request: Request<RefreshRequest>) -> Reply<Tokens> {

@@ -3,13 +3,14 @@ use axum::body::Body;
 use axum::extract::State;
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
+use http::StatusCode;
 use http::header::{CACHE_CONTROL, CONTENT_TYPE, WWW_AUTHENTICATE};
-use http::{HeaderMap, StatusCode};
+use http::request::Parts;
 use serde_json::{Value, json};
 
 use super::{Failure, fields};
 use crate::issuer::jwt::bearer;
-use crate::issuer::{IssuedTokens, Issuer, IssuerError, RevocationReason};
+use crate::issuer::{Credentials, IssuedTokens, Issuer, IssuerError, RevocationReason};
 
 /// Where [`Issuer::router_at`] puts its routes. Start from the default and set fields.
 #[derive(Clone, Debug)]
@@ -78,9 +79,10 @@ impl Issuer {
     }
 }
 
-async fn login(State(issuer): State<Issuer>, body: Body) -> Result<Reply, Reply> {
+async fn login(State(issuer): State<Issuer>, head: Parts, body: Body) -> Result<Reply, Reply> {
     let [username, password] = fields::read(body, ["username", "password"]).await?;
-    Ok(issuer.login(&username, &password).await?.into())
+    let credentials = Credentials::new(username, password).sent_with(head.headers, head.extensions);
+    Ok(issuer.login(&credentials).await?.into())
 }
 
 async fn refresh(State(issuer): State<Issuer>, body: Body) -> Result<Reply, Reply> {
@@ -93,9 +95,19 @@ async fn exchange(State(issuer): State<Issuer>, body: Body) -> Result<Reply, Rep
     Ok(issuer.exchange(&code).await?.into())
 }
 
-async fn logout(State(issuer): State<Issuer>, headers: HeaderMap) -> Result<StatusCode, Reply> {
-    let token = bearer(&headers).unwrap_or_default();
-    issuer.revoke_access_token(token, RevocationReason::Logout).await?;
+/// A client whose access token has expired can send its refresh token.
+async fn logout(
+    State(issuer): State<Issuer>,
+    head: Parts,
+    body: Body,
+) -> Result<StatusCode, Reply> {
+    let (access_token, reason) =
+        (bearer(&head.headers).unwrap_or_default(), RevocationReason::Logout);
+    match fields::read(body, ["refreshToken"]).await {
+        Ok([token]) if !token.is_empty() => issuer.revoke_refresh_token(&token, reason).await?,
+        Err(malformed @ (StatusCode::PAYLOAD_TOO_LARGE, _)) => return Err(malformed.into()),
+        _ => issuer.revoke_access_token(access_token, reason).await?,
+    }
     Ok(StatusCode::NO_CONTENT)
 }
 

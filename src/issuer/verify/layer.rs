@@ -4,9 +4,11 @@ use std::sync::Arc;
 
 use serde::de::DeserializeOwned;
 use tower::Layer;
+use tower::layer::util::Stack;
 
-use super::VerifyService;
-use super::rules::{Path, Rules};
+use super::paths::{Exempt, Guarded};
+use super::rules::Rules;
+use super::{ExpiryLayer, VerifyService};
 use crate::issuer::Verifier;
 
 /// Checks the access token of each request to a tonic or axum server.
@@ -15,7 +17,7 @@ use crate::issuer::Verifier;
 /// request's extensions. A bad token gets `UNAUTHENTICATED` or 401, and a missing scope
 /// `PERMISSION_DENIED` or 403.
 ///
-/// A path here is matched as the layer sees it: whole, or as a prefix if it ends in `/`.
+/// Paths are those that the layer sees: inside axum's `nest`, they lack its prefix.
 ///
 /// ```
 /// use tonic::transport::Server;
@@ -53,16 +55,18 @@ impl<C> VerifyLayer<C> {
         self
     }
 
-    /// Does not look at requests for `path`. `/` alone is the root page, not everything.
+    /// Does not look at requests for `path`, or for all below it if it ends in `/`. `/` alone is the
+    /// root page, not everything.
     pub fn exempt(mut self, path: &str) -> Self {
-        self.rules.exempt.push(Path::new(path));
+        self.rules.exempt.push(Exempt::new(path));
         self
     }
 
-    /// Demands `scope` for `path`, even if that is exempt or tokens are optional. `/` is everything.
+    /// Demands `scope` for `path` and all below it, even if that is exempt or tokens are optional. A
+    /// segment such as `{id}` stands for any.
     pub fn require_scope(mut self, path: &str, scope: &str) -> Self {
         let scopes =
-            scope.split_ascii_whitespace().map(|scope| (Path::new(path), scope.to_owned()));
+            scope.split_ascii_whitespace().map(|scope| (Guarded::new(path), scope.to_owned()));
         self.rules.scopes.extend(scopes);
         self
     }
@@ -84,11 +88,15 @@ impl<C> VerifyLayer<C> {
         self
     }
 
-    /// Ends a stream with `UNAUTHENTICATED` when its token expires. The reply to a unary call that
-    /// has been handled is always delivered. An HTTP body that is cut ends with an error.
-    pub fn end_streams_at_expiry(mut self) -> Self {
-        self.rules.end_streams = true;
-        self
+    /// Ends a stream with `UNAUTHENTICATED` when its token expires, and an HTTP body with an error.
+    /// Call this last.
+    ///
+    /// A response has at least a second, and tonic's reply to a unary call is never cut. A client may
+    /// open a stream again that was cut before its first message, so opening one must be safe to repeat.
+    ///
+    /// The inner service gets an [`ExpiryBody`](super::ExpiryBody), as the routers of tonic and axum accept.
+    pub fn end_streams_at_expiry(self) -> Stack<ExpiryLayer, Self> {
+        Stack::new(ExpiryLayer(()), self)
     }
 }
 

@@ -8,6 +8,7 @@ use percent_encoding::percent_decode_str;
 use serde::de::DeserializeOwned;
 
 use super::denial::Denial;
+use super::paths::{Exempt, Guarded};
 use crate::issuer::jwt::bearer;
 use crate::issuer::{Claims, IssuerError, Verifier};
 use crate::rt::BoxFuture;
@@ -20,9 +21,8 @@ pub(super) struct Rules {
     pub(super) verifier: Verifier,
     pub(super) optional: bool,
     pub(super) query: bool,
-    pub(super) end_streams: bool,
-    pub(super) exempt: Vec<Path>,
-    pub(super) scopes: Vec<(Path, String)>,
+    pub(super) exempt: Vec<Exempt>,
+    pub(super) scopes: Vec<(Guarded, String)>,
     /// Takes the token's `rfid`.
     pub(super) revocation: Option<Arc<dyn Fn(Option<String>) -> Check + Send + Sync>>,
 }
@@ -33,7 +33,6 @@ impl Rules {
             verifier,
             optional: false,
             query: false,
-            end_streams: false,
             exempt: Vec::new(),
             scopes: Vec::new(),
             revocation: None,
@@ -48,7 +47,7 @@ impl Rules {
         let path = request.uri().path();
         let mut needed = self.scopes.iter().filter(|(on, _)| on.covers(path)).peekable();
         let open = needed.peek().is_none();
-        if open && self.exempt.iter().any(|exempt| exempt.exempts(path)) {
+        if open && self.exempt.iter().any(|exempt| exempt.covers(path)) {
             return Ok(None);
         }
         let Some(text) = self.token(request) else {
@@ -59,7 +58,8 @@ impl Rules {
         {
             return Err(Denial::Scope(scope.clone()));
         }
-        let token = Token::expiring(text, claims.expires_at()).map_err(|_| Denial::BadToken)?;
+        let token =
+            Token::expiring(text, self.verifier.end_of(&claims)).map_err(|_| Denial::BadToken)?;
         Ok(Some((claims, token)))
     }
 
@@ -69,24 +69,5 @@ impl Rules {
             let token = query.split('&').find_map(|pair| pair.strip_prefix("token="))?;
             Some(percent_decode_str(token).decode_utf8_lossy())
         })
-    }
-}
-
-/// One path, or all below one that ends in `/`.
-#[derive(Clone)]
-pub(super) struct Path(String);
-
-impl Path {
-    pub(super) fn new(path: &str) -> Self {
-        Self(format!("/{}", path.trim().trim_start_matches('/')))
-    }
-
-    fn covers(&self, path: &str) -> bool {
-        path.strip_prefix(&self.0).is_some_and(|rest| rest.is_empty() || self.0.ends_with('/'))
-    }
-
-    /// Whoever exempts a home page does not mean the whole server.
-    fn exempts(&self, path: &str) -> bool {
-        if self.0 == "/" { path == "/" } else { self.covers(path) }
     }
 }

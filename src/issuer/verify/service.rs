@@ -8,8 +8,8 @@ use serde::de::DeserializeOwned;
 use tower::Service;
 
 use super::denial::Protocol;
+use super::future::{State, VerifyFuture};
 use super::rules::Rules;
-use super::{ExpiringBody, VerifyFuture};
 
 /// The service that [`VerifyLayer`](super::VerifyLayer) makes.
 pub struct VerifyService<S, C = ()> {
@@ -26,10 +26,11 @@ impl<S, C> VerifyService<S, C> {
 
 impl<S, C, B, R> Service<Request<B>> for VerifyService<S, C>
 where
-    S: Service<Request<ExpiringBody<B>>, Response = Response<R>> + Clone,
+    S: Service<Request<B>, Response = Response<R>> + Clone,
+    R: Default,
     C: DeserializeOwned + Clone + Send + Sync + 'static,
 {
-    type Response = Response<ExpiringBody<R>>;
+    type Response = Response<R>;
     type Error = S::Error;
     type Future = VerifyFuture<S, B>;
 
@@ -38,29 +39,23 @@ where
     }
 
     fn call(&mut self, mut request: Request<B>) -> Self::Future {
-        let (rules, protocol) = (&*self.rules, Protocol::of(request.headers()));
-        let (mut end, mut check) = (None, None);
-        match rules.admit::<C, B>(&request) {
-            Err(denial) => return VerifyFuture::denied(denial, protocol),
-            Ok(None) => {}
-            Ok(Some((claims, token))) => {
-                end = rules.end_streams.then(|| rules.verifier.end_of(&claims));
-                let id = || claims.refresh_token_id().map(str::to_owned);
-                check = rules.revocation.as_ref().map(|check| check(id()));
-                request.extensions_mut().insert(claims);
-                request.extensions_mut().insert(token);
+        let (claims, token) = match self.rules.admit::<C, B>(&request) {
+            Ok(Some(caller)) => caller,
+            Ok(None) => return VerifyFuture(State::Called(self.inner.call(request))),
+            Err(denial) => {
+                return VerifyFuture(State::Denied(denial, Protocol::of(request.headers())));
             }
-        }
-        let request = request.map(|body| ExpiringBody::new(body, end, false));
-        match check {
-            None => VerifyFuture::called(self.inner.call(request), end, protocol),
-            Some(check) => {
-                // The instance that was polled ready goes with the request.
-                let fresh = self.inner.clone();
-                let ready = std::mem::replace(&mut self.inner, fresh);
-                VerifyFuture::checking(check, ready, request, end, protocol)
-            }
-        }
+        };
+        let id = || claims.refresh_token_id().map(str::to_owned);
+        let check = self.rules.revocation.as_ref().map(|check| check(id()));
+        request.extensions_mut().insert(claims);
+        request.extensions_mut().insert(token);
+        let Some(check) = check else {
+            return VerifyFuture(State::Called(self.inner.call(request)));
+        };
+        let (fresh, protocol) = (self.inner.clone(), Protocol::of(request.headers()));
+        let ready = std::mem::replace(&mut self.inner, fresh);
+        VerifyFuture(State::Checking(check, Some(Box::new((ready, request))), protocol))
     }
 }
 

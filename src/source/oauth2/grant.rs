@@ -35,6 +35,8 @@ pub(super) fn check(reply: &Reply) -> Result<(), SourceError> {
     let (class, code): (fn(String) -> SourceError, _) = match error_code(reply) {
         None if reply.status.is_success() => return Ok(()),
         None => return Err(reply.outage(&format!("HTTP {}, with no error code", reply.status))),
+        // Auth0 is reported to say this of a wrong client secret.
+        Some(code @ "access_denied") if reply.status == 401 => (SourceError::misconfigured, code),
         Some(code) if among(&REFUSALS, code) => (SourceError::rejected, code),
         Some(code) if among(&OUTAGES, code) => (SourceError::transient, code),
         Some(code) => (SourceError::misconfigured, code),

@@ -66,6 +66,14 @@ impl FileStore {
 impl TokenStore for FileStore {
     delegate_access!(file);
 
+    /// The Python client takes no account's lock, so this compares under the file's.
+    async fn clear_if(&self, account: &str, refused: &CachedTokens) -> Result<(), BoxError> {
+        let refused = refused.clone();
+        self.file
+            .access(account, move |file, account| file.write(account, None, Some(&refused)))
+            .await
+    }
+
     async fn lock(&self, account: &str) -> Result<StoreLock, BoxError> {
         let (path, suffix) = (self.path.clone(), format!("{}.lock", digest(account)));
         FileLock::wait(move || Ok(Disk::at(&path)?.sibling(&suffix))).await
@@ -92,10 +100,20 @@ impl TokenFile {
         })
     }
 
-    fn write(&self, account: &str, tokens: Option<&CachedTokens>) -> Result<(), BoxError> {
+    fn write(
+        &self,
+        account: &str,
+        tokens: Option<&CachedTokens>,
+        only_over: Option<&CachedTokens>,
+    ) -> Result<(), BoxError> {
         let disk = Disk::at(&self.0)?;
         let lock = disk.lock()?;
         let mut document = Self::read_locked(&disk, &lock)?;
+        if only_over
+            .is_some_and(|old| !document.get(account).is_some_and(|now| now.same_tokens(old)))
+        {
+            return Ok(());
+        }
         if document.is_malformed(account) {
             let kept = disk.copy_aside()?;
             tracing::warn!(file = %disk, kept = %kept.display(), account, "malformed entry set aside");
@@ -115,11 +133,11 @@ impl SyncTokenStore for TokenFile {
     }
 
     fn save(&self, account: &str, tokens: &CachedTokens) -> Result<(), BoxError> {
-        self.write(account, Some(tokens))
+        self.write(account, Some(tokens), None)
     }
 
     fn clear(&self, account: &str) -> Result<(), BoxError> {
-        if self.read()?.contains(account) { self.write(account, None) } else { Ok(()) }
+        if self.read()?.contains(account) { self.write(account, None, None) } else { Ok(()) }
     }
 
     fn list(&self) -> Result<Vec<String>, BoxError> {

@@ -67,6 +67,7 @@ async fn only_a_refusal_erases_the_login() {
         (400, &*quoting, Refused, "idp.test: invalid_grant: bad [redacted]"),
         (200, r#"{"error":"bad_refresh_token"}"#, Refused, "bad_refresh_token"),
         (401, r#"{"error":{"code":"refresh_token_reused"}}"#, Refused, "refresh_token_reused"),
+        (401, r#"{"error":"access_denied"}"#, Misconfigured, "access_denied"),
         (401, r#"{"error":"invalid_client"}"#, Misconfigured, "invalid_client"),
         (400, r#"{"error":"temporarily_unavailable"}"#, Unavailable, "temporarily_unavailable"),
         (500, r#"{"error":"invalid_grant"}"#, Unavailable, "HTTP 500"),

@@ -7,8 +7,9 @@ use std::path::Path;
 use std::process::Stdio;
 use std::time::{Duration, Instant};
 
-use tonic_reauth::CachedTokens;
 use tonic_reauth::store::{FileStore, TokenStore};
+use tonic_reauth::testing::MockAuth;
+use tonic_reauth::{CachedTokens, RefreshFailureAction, TokenManager};
 
 use super::file::{YOU, store};
 use crate::common::{Role, promptly};
@@ -94,4 +95,20 @@ async fn two_hundred_kills_during_saves_leave_the_file_whole() {
         cut_short += usize::from(dir.path().join("tokens.json.new").exists());
     }
     assert!(cut_short > 0, "no kill came in the middle of a save");
+}
+
+#[tokio::test]
+async fn a_refusal_spares_tokens_that_the_python_client_is_saving() {
+    let (dir, store) = store();
+    store.save(YOU, &CachedTokens::new("").with_refresh_token("spent")).await.unwrap();
+    let lock = File::create(dir.path().join("tokens.json.lock")).unwrap();
+    lock.lock().unwrap();
+    let builder = TokenManager::builder(MockAuth::new().source()).store(store.clone(), YOU);
+    let tokens = builder.policy(RefreshFailureAction::Raise).build();
+    tokio::time::timeout(Duration::from_millis(300), tokens.get()).await.unwrap_err();
+    fs::write(store.path(), format!(r#"{{"{YOU}": {{"refresh_token": "newer"}}}}"#)).unwrap();
+    lock.unlock().unwrap();
+
+    tokens.shutdown().await.unwrap();
+    assert_eq!(store.load(YOU).await.unwrap().unwrap().refresh_token(), Some("newer"));
 }

@@ -101,6 +101,7 @@ pub(crate) fn example(name: &str) -> Command {
     Command::new(tests.ancestors().nth(2).unwrap().join("examples").join(name))
 }
 
+#[cfg(feature = "oauth2")]
 pub(crate) fn http_client() -> reqwest::Client {
     let builder = reqwest::Client::builder().no_proxy().tls_certs_only([]);
     builder.redirect(reqwest::redirect::Policy::none()).build().unwrap()
