@@ -2,6 +2,8 @@
 #![allow(dead_code)]
 
 pub(crate) mod alloc;
+pub(crate) mod authority;
+pub(crate) mod contenders;
 
 /// The value below which `share` of the samples lie.
 pub(crate) fn quantile(samples: impl IntoIterator<Item = f64>, share: f64) -> f64 {

@@ -27,7 +27,8 @@ pub(crate) fn load_or_make(path: &Path) -> Result<SigningKey, BoxError> {
 /// The file appears whole, readable by its owner alone. Of two replicas, the first one's key wins.
 fn make(path: &Path) -> Result<(), BoxError> {
     let mut file = tempfile::NamedTempFile::new_in(path.parent().ok_or("it is no file")?)?;
-    file.write_all(rcgen::KeyPair::generate()?.serialize_pem().as_bytes())?;
+    let pair = rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?;
+    file.write_all(pair.serialize_pem().as_bytes())?;
     file.as_file().sync_all()?;
     match file.persist_noclobber(path) {
         Err(failed) if failed.error.kind() != ErrorKind::AlreadyExists => Err(failed.into()),

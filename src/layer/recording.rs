@@ -107,4 +107,6 @@ impl http_body::Body for Once {
 }
 
 #[cfg(test)]
+mod interleavings;
+#[cfg(test)]
 mod tests;

@@ -37,6 +37,12 @@ impl Scope {
         SCOPE.scope(self, work)
     }
 
+    /// Runs `work` as if no manager were waiting.
+    #[cfg(test)]
+    pub(super) fn hide(work: &mut dyn FnMut()) {
+        SCOPE.sync_scope(Self::default(), work);
+    }
+
     #[inline]
     pub(super) fn caller(manager: &Shared) -> Option<Caller> {
         let find = |scope: &Self| scope.0.iter().rfind(|entry| entry.0 == id(manager)).copied();

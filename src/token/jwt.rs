@@ -50,6 +50,23 @@ mod tests {
         assert_eq!(times.lifetime(), Some(Duration::from_millis(60_500)));
     }
 
+    proptest::proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn no_claims_panic_or_give_a_time_before_1970(
+            iat in proptest::num::f64::ANY,
+            exp in "-?[0-9]{1,20}(\\.[0-9]|e-?[0-9]{1,3})?|.{0,5}",
+            noise in "[A-Za-z0-9_=.-]{0,20}|.{0,9}",
+        ) {
+            for token in [JwtTimes::token(&format!(r#"{{"iat":{iat:e},"exp":{exp}}}"#)), noise] {
+                let Some(times) = JwtTimes::read(&token) else { continue };
+                let since_1970 = times.expires_at.duration_since(UNIX_EPOCH).unwrap();
+                proptest::prop_assert!(times.lifetime() <= Some(since_1970));
+            }
+        }
+    }
+
     #[test]
     fn anything_else_has_no_times() {
         for claims in ["{}", "[]", r#"{"exp":-1}"#, r#"{"exp":1e300}"#, r#"{"exp":"soon"}"#] {

@@ -13,6 +13,7 @@ use crate::token::Token;
 
 /// RFC 7518 wants a secret as long as the hash.
 const MIN_SECRET: usize = 32;
+const MIN_RSA_BITS: usize = 2048;
 
 /// How tokens are signed. Each key works with one algorithm, whatever a token says.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -222,7 +223,7 @@ impl VerifyingKey {
     fn from_jwk(jwk: &Value) -> Option<Self> {
         backend();
         let algorithm = match (jwk["kty"].as_str()?, jwk["crv"].as_str()) {
-            ("RSA", _) => Algorithm::Rs256,
+            ("RSA", _) if jwk["n"].as_str()?.len() * 6 >= MIN_RSA_BITS => Algorithm::Rs256,
             ("EC", Some("P-256")) => Algorithm::Es256,
             ("OKP", Some("Ed25519")) => Algorithm::EdDsa,
             _ => return None,

@@ -2,6 +2,7 @@
 
 mod backoff;
 mod hooks;
+mod interleavings;
 mod refresh;
 mod schedule;
 mod session;

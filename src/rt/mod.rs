@@ -1,5 +1,8 @@
 //! The crate's use of locks, tasks and clocks, in one place so that tests can stand in for them.
 
+#[cfg(test)]
+pub(crate) mod explore;
+
 use std::future::Future;
 use std::pin::{Pin, pin};
 use std::sync::{PoisonError, TryLockError};
@@ -63,11 +66,16 @@ pub(crate) async fn unless<T>(stop: impl Future, work: impl Future<Output = T>) 
 }
 
 mod system {
+    #[cfg(not(test))]
     pub(crate) use std::sync::{Mutex, MutexGuard};
 
-    #[cfg(test)]
-    pub(crate) use super::test_clock::wall_clock;
     pub(crate) use tokio::time::sleep;
+
+    #[cfg(test)]
+    pub(crate) use super::{
+        explore::{Mutex, MutexGuard},
+        test_clock::wall_clock,
+    };
 
     #[cfg(not(test))]
     #[inline]
@@ -77,6 +85,8 @@ mod system {
 
     /// Outside a runtime the work is dropped, as it is on a runtime that has shut down.
     pub(crate) fn spawn(work: impl Future<Output = ()> + Send + 'static) {
+        #[cfg(test)]
+        let Some(work) = super::explore::spawn(Box::pin(work)) else { return };
         match tokio::runtime::Handle::try_current() {
             Ok(runtime) => drop(runtime.spawn(work)),
             Err(_) => tracing::warn!("no Tokio runtime: background work was not started"),
