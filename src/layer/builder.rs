@@ -159,6 +159,10 @@ impl Methods {
     /// Names match at the end of the path, because a client's origin can put a prefix before them.
     #[inline]
     pub(super) fn contains(&self, uri: &http::Uri) -> bool {
+        !self.0.is_empty() && self.search(uri)
+    }
+
+    fn search(&self, uri: &http::Uri) -> bool {
         self.0.iter().any(|name| {
             let path = uri.path();
             let service = path.rsplit_once('/').map_or("", |(service, _)| service);

@@ -4,6 +4,7 @@ use std::future::Future;
 use std::sync::Arc;
 use std::task::{Context, Waker};
 
+use bytes::Bytes;
 use http::{HeaderName, HeaderValue, Request, Response, StatusCode};
 use tokio::time::Instant;
 use tonic::Status;
@@ -13,14 +14,15 @@ use super::builder::Settings;
 use super::deadline::{Deadline, GRPC_TIMEOUT};
 use super::head::Head;
 use super::recording::Recording;
+use super::rejection::GRPC_STATUS;
 use super::rules::{self, Delivered, Shape};
-use super::{NoReplay, ResponseBody, rejection};
+use super::{NoReplay, ResponseBody, lookup, rejection};
 use crate::provider::DynProvider;
 use crate::rt::{self, BoxFuture, wall_clock};
 use crate::stream_scope::{Credentials, StreamScope};
 use crate::telemetry;
 use crate::token::{
-    Token, TokenError, TokenErrorKind, TokenRefreshContext, TokenRefreshReason, Verdict,
+    BoxError, Token, TokenError, TokenErrorKind, TokenRefreshContext, TokenRefreshReason, Verdict,
 };
 
 static GRPC_ACCEPT_ENCODING: HeaderName = HeaderName::from_static("grpc-accept-encoding");
@@ -73,7 +75,7 @@ pub(super) struct Call {
     adopted: bool,
     delivered: Delivered,
     /// The compression that the caller's decoder was set up for, by the headers that it got.
-    encoding: Option<HeaderValue>,
+    encoding: Option<Box<HeaderValue>>,
     /// The reconnecting stream that opened this call, and that judges and mends it.
     stream: Option<StreamScope>,
 }
@@ -96,7 +98,7 @@ pub(super) fn wait_for_token(
             Err(error) => return Err(error.into()),
         };
         if let Some(call) = &mut call {
-            call.head.deadline = deadline;
+            call.head.set_deadline(deadline);
         }
         let response = (shared.send)(Outgoing { request, deadline }).await?;
         match call {
@@ -147,10 +149,31 @@ impl Call {
         })))
     }
 
-    /// Looks at a response's head. Gives the call back if it was rejected.
+    /// Whether a response is the usual kind: its status is still to come, in the trailers.
     #[inline]
+    pub(super) fn is_open<B>(response: &Response<B>) -> bool {
+        response.status() == StatusCode::OK && !lookup::has(response.headers(), &GRPC_STATUS)
+    }
+
+    /// Hands an open response to the caller, and stays with its body.
+    #[inline]
+    pub(super) fn watch<B>(mut self: Box<Self>, response: Response<B>) -> Response<ResponseBody>
+    where
+        B: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
+    {
+        if self.delivered == Delivered::Nothing {
+            self.delivered = Delivered::Headers;
+            if lookup::has(response.headers(), &GRPC_ENCODING) {
+                self.encoding = response.headers().get(&GRPC_ENCODING).cloned().map(Box::new);
+            }
+            self.recording.keep_if_single();
+        }
+        response.map(|body| ResponseBody::watching(Body::new(body), self))
+    }
+
+    /// Looks at any response's head. Gives the call back if it was rejected.
     pub(super) fn on_response(
-        mut self: Box<Self>,
+        self: Box<Self>,
         mut response: Response<Body>,
     ) -> Result<Response<ResponseBody>, (Box<Self>, Response<Body>)> {
         let status = response.status();
@@ -163,14 +186,7 @@ impl Call {
         match self.judge(response.headers()) {
             Some(true) => Err((self, response)),
             Some(false) => Ok(response.map(ResponseBody::plain)),
-            None => {
-                if self.delivered == Delivered::Nothing {
-                    self.delivered = Delivered::Headers;
-                    self.encoding = response.headers().get(&GRPC_ENCODING).cloned();
-                    self.recording.keep_if_single();
-                }
-                Ok(response.map(|body| ResponseBody::watching(body, self)))
-            }
+            None => Ok(self.watch(response)),
         }
     }
 
@@ -253,7 +269,7 @@ impl Call {
             return Ok(None);
         };
 
-        let deadline = self.head.deadline;
+        let deadline = self.head.deadline();
         let replacement = match deadline.limit("a token", replace).await? {
             Err(error) if error.kind() == TokenErrorKind::Reentrant => return Ok(None),
             replacement => replacement?,
@@ -272,7 +288,8 @@ impl Call {
         settings.header.apply(&token, request.headers_mut())?;
         if self.delivered == Delivered::Headers {
             // The caller's decoder is set up, so the server may not choose another compression now.
-            let encoding = self.encoding.clone().unwrap_or(HeaderValue::from_static("identity"));
+            let encoding =
+                self.encoding.as_deref().cloned().unwrap_or(HeaderValue::from_static("identity"));
             request.headers_mut().insert(&GRPC_ACCEPT_ENCODING, encoding);
         }
         self.live_since = live_now(&token);

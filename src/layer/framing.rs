@@ -22,6 +22,13 @@ impl Framing {
     #[inline]
     pub(super) fn feed(&mut self, mut data: &[u8]) {
         self.bytes = self.bytes.saturating_add(data.len());
+        // tonic gives whole messages.
+        while (self.prefix_seen, self.length) == (0, 0)
+            && let Some((&[_, ref length @ ..], rest)) = data.split_first_chunk::<PREFIX>()
+            && let Some(rest) = rest.get(u32::from_be_bytes(*length) as usize..)
+        {
+            (self.messages, data) = (self.messages + 1, rest);
+        }
         while let [byte, rest @ ..] = data {
             if self.prefix_seen == 0 && self.length > 0 {
                 let skip = data.len().min(self.length as usize);

@@ -54,11 +54,15 @@ where
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let mut state = self.project().state;
         loop {
-            let (response, call) = match state.as_mut().project() {
+            let (result, call) = match state.as_mut().project() {
                 StateProj::Slow(reply) => return reply.as_mut().poll(cx),
-                StateProj::Sent { response, call } => {
-                    (receive(ready!(response.poll(cx)))?, call.take())
+                StateProj::Sent { response, call } => (ready!(response.poll(cx)), call.take()),
+            };
+            let (response, call) = match (result, call) {
+                (Ok(response), Some(call)) if Call::is_open(&response) => {
+                    return Poll::Ready(Ok(call.watch(response)));
                 }
+                (result, call) => (receive(result)?, call),
             };
             let Some(call) = call else {
                 return Poll::Ready(Ok(response.map(ResponseBody::plain)));

@@ -1,92 +1,129 @@
 //! A copy of a request's head that costs the usual call no allocation.
 
 use http::header::{CONTENT_TYPE, TE};
-use http::{Extensions, HeaderName, HeaderValue, Method, Request, Uri, Version};
+use http::uri::PathAndQuery;
+use http::{Extensions, HeaderMap, HeaderName, HeaderValue, Method, Request, Uri, Version};
 use tonic::GrpcMethod;
 use tonic::metadata::GRPC_CONTENT_TYPE;
 
 use super::deadline::{Deadline, GRPC_TIMEOUT};
 
-pub(super) struct Head {
+pub(super) enum Head {
+    /// What a generated client sends if its caller adds nothing: an HTTP/2 POST to a path, with the two
+    /// headers of every gRPC call and one extension.
+    Usual(PathAndQuery, GrpcMethod<'static>),
+    Other(Box<Other>),
+}
+
+pub(super) struct Other {
     method: Method,
     uri: Uri,
     version: Version,
-    /// Whether the two headers of every gRPC call are there, each as its name's first value.
-    te: bool,
-    content_type: bool,
-    other_headers: Vec<(HeaderName, HeaderValue)>,
-    /// The one extension that generated clients add. Cloning the map would allocate three times.
+    /// The first few are kept in place, which spares a call with some metadata another allocation.
+    headers: [Option<(HeaderName, HeaderValue)>; 6],
+    more_headers: Vec<(HeaderName, HeaderValue)>,
+    /// Set if it is the only extension. Cloning the map would allocate three times.
     grpc_method: Option<GrpcMethod<'static>>,
-    other_extensions: Extensions,
-    pub(super) deadline: Deadline,
+    extensions: Extensions,
+    deadline: Deadline,
 }
 
 impl Head {
     #[inline]
     pub(super) fn copy<B>(request: &Request<B>) -> Self {
-        let (mut te, mut content_type, mut other_headers) = (false, false, Vec::new());
-        let mut timeout = None;
-        for (name, value) in request.headers() {
-            let first = || other_headers.iter().all(|(other, _)| other != name);
-            if name == TE && !te && value == "trailers" && first() {
-                te = true;
-            } else if name == CONTENT_TYPE
-                && !content_type
-                && value == "application/grpc"
-                && first()
+        let (uri, extensions) = (request.uri(), request.extensions());
+        let grpc_method = (extensions.len() == 1).then(|| extensions.get()).flatten();
+        match (uri.path_and_query(), grpc_method) {
+            (Some(path), Some(grpc_method))
+                if uri.authority().is_none()
+                    && (request.method(), request.version())
+                        == (&Method::POST, Version::HTTP_2)
+                    && are_usual(request.headers()) =>
             {
-                content_type = true;
-            } else {
-                if name == GRPC_TIMEOUT {
-                    timeout.get_or_insert(value);
-                }
-                other_headers.push((name.clone(), value.clone()));
+                Self::Usual(path.clone(), GrpcMethod::clone(grpc_method))
             }
+            _ => Self::Other(Other::copy(request, grpc_method.cloned())),
         }
-        let extensions = request.extensions();
-        let grpc_method = (extensions.len() == 1).then(|| extensions.get().cloned()).flatten();
-        Self {
-            method: request.method().clone(),
-            uri: request.uri().clone(),
-            version: request.version(),
-            te,
-            content_type,
-            other_headers,
-            other_extensions: if grpc_method.is_some() {
-                Extensions::new()
-            } else {
-                extensions.clone()
-            },
-            grpc_method,
-            deadline: Deadline::starting_now(timeout),
+    }
+
+    pub(super) fn deadline(&self) -> Deadline {
+        match self {
+            Self::Usual(..) => Deadline::default(),
+            Self::Other(other) => other.deadline,
+        }
+    }
+
+    /// For a call whose time began to run before this copy was made.
+    pub(super) fn set_deadline(&mut self, deadline: Deadline) {
+        if let Self::Other(other) = self {
+            other.deadline = deadline;
         }
     }
 
     #[inline]
     pub(super) fn has_extension<T: Send + Sync + 'static>(&self) -> bool {
-        self.other_extensions.get::<T>().is_some()
+        matches!(self, Self::Other(other) if other.extensions.get::<T>().is_some())
     }
 
     pub(super) fn path(&self) -> &str {
-        self.uri.path()
+        match self {
+            Self::Usual(path, _) => path.path(),
+            Self::Other(other) => other.uri.path(),
+        }
     }
 
     pub(super) fn rebuild<B>(&self, body: B) -> Request<B> {
-        let mut request = Request::new(body);
-        *request.method_mut() = self.method.clone();
-        *request.uri_mut() = self.uri.clone();
-        *request.version_mut() = self.version;
-        *request.extensions_mut() = self.other_extensions.clone();
-        if let Some(grpc_method) = &self.grpc_method {
-            request.extensions_mut().insert(grpc_method.clone());
+        let (mut head, ()) = Request::new(()).into_parts();
+        let grpc_method = match self {
+            Self::Usual(path, grpc_method) => {
+                (head.method, head.uri, head.version) =
+                    (Method::POST, path.clone().into(), Version::HTTP_2);
+                head.headers.insert(TE, HeaderValue::from_static("trailers"));
+                head.headers.insert(CONTENT_TYPE, GRPC_CONTENT_TYPE);
+                Some(grpc_method)
+            }
+            Self::Other(other) => {
+                (head.method, head.uri, head.version) =
+                    (other.method.clone(), other.uri.clone(), other.version);
+                head.headers
+                    .extend(other.headers.iter().flatten().chain(&other.more_headers).cloned());
+                head.extensions = other.extensions.clone();
+                other.grpc_method.as_ref()
+            }
+        };
+        if let Some(grpc_method) = grpc_method {
+            head.extensions.insert(grpc_method.clone());
         }
-        let headers = request.headers_mut();
-        headers.extend(self.te.then_some((TE, HeaderValue::from_static("trailers"))));
-        headers.extend(self.content_type.then_some((CONTENT_TYPE, GRPC_CONTENT_TYPE)));
-        for (name, value) in &self.other_headers {
-            headers.append(name, value.clone());
-        }
-        request
+        Request::from_parts(head, body)
+    }
+}
+
+#[inline]
+fn are_usual(headers: &HeaderMap) -> bool {
+    let mut each = headers.iter();
+    let mut next_is = |name, value: &[u8]| {
+        each.next().is_some_and(|own| own.0 == name && own.1.as_bytes() == value)
+    };
+    headers.len() == 2 && next_is(&TE, b"trailers") && next_is(&CONTENT_TYPE, b"application/grpc")
+}
+
+impl Other {
+    #[inline(never)]
+    fn copy<B>(request: &Request<B>, grpc_method: Option<GrpcMethod<'static>>) -> Box<Self> {
+        let mut headers =
+            request.headers().iter().map(|(name, value)| (name.clone(), value.clone()));
+        Box::new(Self {
+            method: request.method().clone(),
+            uri: request.uri().clone(),
+            version: request.version(),
+            headers: std::array::from_fn(|_| headers.next()),
+            more_headers: headers.collect(),
+            extensions: grpc_method
+                .as_ref()
+                .map_or_else(|| request.extensions().clone(), |_| Extensions::new()),
+            grpc_method,
+            deadline: Deadline::starting_now(request.headers().get(&GRPC_TIMEOUT)),
+        })
     }
 }
 

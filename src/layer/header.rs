@@ -5,6 +5,7 @@ use arc_swap::ArcSwapOption;
 use http::header::AUTHORIZATION;
 use http::{HeaderMap, HeaderName};
 
+use super::lookup;
 use crate::token::{BoxError, Token, TokenError, TokenErrorKind};
 
 /// How a token is written into a request. Its headers are marked sensitive.
@@ -72,7 +73,7 @@ impl HeaderFormat {
     #[inline]
     pub(super) fn is_set(&self, headers: &HeaderMap) -> bool {
         match &self.0 {
-            Kind::Bearer(name) | Kind::Bare(name) => headers.contains_key(name),
+            Kind::Bearer(name) | Kind::Bare(name) => lookup::has(headers, name),
             Kind::Custom(custom) => {
                 custom.last.load().as_ref().is_some_and(|last| overlap(&last.1, headers))
             }

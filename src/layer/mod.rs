@@ -12,6 +12,7 @@ mod framing;
 mod future;
 mod head;
 mod header;
+mod lookup;
 mod recording;
 mod rejection;
 mod rules;

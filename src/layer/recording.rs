@@ -10,7 +10,7 @@ use tonic::body::Body;
 
 use super::framing::Framing;
 use super::rules::Shape;
-use super::tape::Tape;
+use super::tape::{Polled, Tape};
 
 pub(super) enum Recording {
     /// The whole request was there at once, as a unary call's is. Nothing is shared or locked.
@@ -28,22 +28,36 @@ impl Recording {
     pub(super) fn start(mut body: Body, limit: Option<usize>) -> (Self, Body) {
         // Whoever sends the rest polls again, with a real waker.
         let mut poll = || Pin::new(&mut body).poll_frame(&mut Context::from_waker(Waker::noop()));
-        let (first, second) = match poll() {
-            Poll::Ready(Some(Ok(frame))) if frame.is_data() => (frame.into_data().ok(), poll()),
-            other => (None, other),
+        let data = match poll() {
+            Poll::Ready(Some(Ok(frame))) => match frame.into_data() {
+                Ok(data) => data,
+                Err(frame) => return Self::taped(body, limit, None, Poll::Ready(Some(Ok(frame)))),
+            },
+            other => return Self::taped(body, limit, None, other),
         };
-        let (Some(data), Poll::Ready(None)) = (&first, &second) else {
-            let (tape, body) = Tape::start(body, limit, first, second);
-            return (Self::Tape(tape), body);
-        };
+        match poll() {
+            Poll::Ready(None) => {}
+            second => return Self::taped(body, limit, Some(data), second),
+        }
         let mut framing = Framing::default();
-        framing.feed(data);
+        framing.feed(&data);
         let shape = Shape { messages: framing.messages, ended: true, paused: false };
         let recording = match limit {
             Some(limit) if framing.fits(limit) => Self::Whole(data.clone(), shape),
             _ => Self::Gone(shape),
         };
-        (recording, Body::new(Once(first)))
+        (recording, Body::new(Once(Some(data))))
+    }
+
+    #[inline(never)]
+    fn taped(
+        body: Body,
+        limit: Option<usize>,
+        first: Option<Bytes>,
+        second: Polled,
+    ) -> (Self, Body) {
+        let (tape, body) = Tape::start(body, limit, first, second);
+        (Self::Tape(tape), body)
     }
 
     #[inline]

@@ -9,6 +9,7 @@ use percent_encoding::percent_decode;
 use tonic::body::Body;
 use tonic::{Code, Status};
 
+use super::lookup;
 use crate::token::Token;
 
 // Names that are built ahead spare each lookup the parsing of a string.
@@ -28,7 +29,7 @@ impl Classifier {
     /// Whether the status in `headers` is a rejection, or `None` if they hold no status.
     #[inline]
     pub(super) fn judge(&self, headers: &HeaderMap) -> Option<bool> {
-        Some(match (headers.get(&GRPC_STATUS)?.as_bytes(), &self.0) {
+        Some(match (lookup::first(headers, "grpc-status")?.as_bytes(), &self.0) {
             (b"0", _) => false,
             (code, None) => code == b"16",
             (code, Some(is_rejection)) => is_rejection(Code::from_bytes(code), &message(headers)),

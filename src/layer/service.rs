@@ -127,26 +127,36 @@ impl<S: Transport, P: CurrentTokenProvider> Service<Request<Body>> for AuthServi
         self.inner.poll_ready(cx).map_err(into_status)
     }
 
+    #[inline]
     fn call(&mut self, mut request: Request<Body>) -> Self::Future {
-        if std::mem::take(&mut self.changed) {
-            let settings = self.shared.settings.clone();
-            self.shared = Self::new(self.inner.clone(), self.provider.clone(), settings).shared;
+        if self.changed {
+            self.adopt_inner();
         }
         let settings = &self.shared.settings;
-        if settings.exempt.contains(request.uri()) || settings.header.is_set(request.headers()) {
-            return ResponseFuture::sent(self.inner.call(request), None);
-        }
-        let Some(token) = self.provider.current_token() else {
+        let call = if settings.exempt.contains(request.uri())
+            || settings.header.is_set(request.headers())
+        {
+            None
+        } else if let Some(token) = self.provider.current_token() {
+            match Call::start(self.shared.clone(), token, &mut request) {
+                Ok(call) => call,
+                Err(error) => return self.without_capacity(async { Err(error.into()) }),
+            }
+        } else {
             return self.without_capacity(call::wait_for_token(self.shared.clone(), request));
         };
-        match Call::start(self.shared.clone(), token, &mut request) {
-            Ok(call) => ResponseFuture::sent(self.inner.call(request), call),
-            Err(error) => self.without_capacity(async { Err(error.into()) }),
-        }
+        ResponseFuture::sent(self.inner.call(request), call)
     }
 }
 
-impl<S: Transport, P> AuthService<S, P> {
+impl<S: Transport, P: CurrentTokenProvider> AuthService<S, P> {
+    #[cold]
+    fn adopt_inner(&mut self) {
+        let settings = self.shared.settings.clone();
+        self.shared = Self::new(self.inner.clone(), self.provider.clone(), settings).shared;
+        self.changed = false;
+    }
+
     /// Gives back what `poll_ready` reserved: the refresh may need it to send its own calls.
     #[cold]
     fn without_capacity(

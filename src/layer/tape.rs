@@ -18,7 +18,7 @@ use super::framing::Framing;
 use super::rules::Shape;
 use crate::rt::Mutex;
 
-type Polled = Poll<Option<Result<Frame<Bytes>, Status>>>;
+pub(super) type Polled = Poll<Option<Result<Frame<Bytes>, Status>>>;
 
 /// The call's end of the recording. Dropping it ends the recording, but not the request.
 pub(super) struct Tape(Arc<Mutex<State>>);
