@@ -49,7 +49,8 @@ impl ResponseBody {
     }
 
     #[cold]
-    fn retry(&mut self, call: Box<Call>, trailers: HeaderMap) {
+    fn retry(&mut self, trailers: HeaderMap) {
+        let State::Watching(call) = std::mem::take(&mut self.state) else { return };
         let mut rejection = Response::new(Body::empty());
         *rejection.headers_mut() = trailers;
         self.inner = Body::empty();
@@ -58,13 +59,17 @@ impl ResponseBody {
 
     /// Goes on with the retry's response. One that is only a status gives the trailers.
     #[cold]
-    fn resume(&mut self, response: Response<Self>) -> Option<HeaderMap> {
-        let (parts, body) = response.into_parts();
-        if parts.headers.contains_key(&GRPC_STATUS) {
-            return Some(parts.headers);
+    fn poll_retry(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, Status>>> {
+        if let State::Retrying(reply) = &mut self.state {
+            let reply = ready!(reply.as_mut().poll(cx));
+            self.state = State::Plain;
+            let (parts, body) = reply?.into_parts();
+            if parts.headers.contains_key(&GRPC_STATUS) {
+                return Poll::Ready(Some(Ok(Frame::trailers(parts.headers))));
+            }
+            *self = Self { late_headers: Some(Box::new(parts.headers)), ..body };
         }
-        *self = Self { late_headers: Some(Box::new(parts.headers)), ..body };
-        None
+        Pin::new(self).poll_frame(cx)
     }
 
     #[cold]
@@ -92,36 +97,27 @@ impl HttpBody for ResponseBody {
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, Status>>> {
         let this = &mut *self;
-        loop {
-            if let State::Retrying(reply) = &mut this.state {
-                let reply = ready!(reply.as_mut().poll(cx));
+        if matches!(this.state, State::Retrying(_)) {
+            return this.poll_retry(cx);
+        }
+        let mut polled = Pin::new(&mut this.inner).poll_frame(cx);
+        if let (Poll::Ready(Some(Ok(frame))), State::Watching(call)) =
+            (&mut polled, &mut this.state)
+        {
+            if frame.data_ref().is_some_and(|data| !data.is_empty()) {
+                call.on_message();
+            } else if let Some(trailers) = frame.trailers_mut() {
+                if let Some(late) = &this.late_headers {
+                    Self::add_late_headers(late, trailers);
+                }
+                if call.judge(trailers) == Some(true) {
+                    this.retry(std::mem::take(trailers));
+                    return this.poll_retry(cx);
+                }
                 this.state = State::Plain;
-                if let Some(trailers) = this.resume(reply?) {
-                    return Poll::Ready(Some(Ok(Frame::trailers(trailers))));
-                }
-            }
-            let mut polled = Pin::new(&mut this.inner).poll_frame(cx);
-            let (Poll::Ready(Some(Ok(frame))), State::Watching(call)) =
-                (&mut polled, &mut this.state)
-            else {
-                return polled;
-            };
-            let Some(trailers) = frame.trailers_mut() else {
-                if frame.data_ref().is_some_and(|data| !data.is_empty()) {
-                    call.on_message();
-                }
-                return polled;
-            };
-            if let Some(late) = &this.late_headers {
-                Self::add_late_headers(late, trailers);
-            }
-            match std::mem::take(&mut this.state) {
-                State::Watching(call) if call.judge(trailers) == Some(true) => {
-                    this.retry(call, std::mem::take(trailers));
-                }
-                _ => return polled,
             }
         }
+        polled
     }
 
     fn is_end_stream(&self) -> bool {

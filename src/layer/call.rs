@@ -111,7 +111,7 @@ pub(super) fn wait_for_token(
 impl Call {
     /// Puts the token on `request` and starts to record it. Gives `None` if the caller's own
     /// credentials are on it.
-    #[inline]
+    #[inline(always)]
     pub(super) fn start(
         shared: Arc<Shared>,
         token: Token,

@@ -1,11 +1,13 @@
 use std::fmt;
 use std::future::Future;
 use std::pin::Pin;
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll};
 
 use bytes::Bytes;
 use http::Response;
 use pin_project::pin_project;
+use tonic::Status;
+use tonic::body::Body;
 
 use super::ResponseBody;
 use super::call::{Call, Reply};
@@ -49,30 +51,46 @@ where
     B: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
     E: Into<BoxError>,
 {
-    type Output = Result<Response<ResponseBody>, tonic::Status>;
+    type Output = Result<Response<ResponseBody>, Status>;
 
+    #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let mut state = self.project().state;
-        loop {
-            let (result, call) = match state.as_mut().project() {
-                StateProj::Slow(reply) => return reply.as_mut().poll(cx),
-                StateProj::Sent { response, call } => (ready!(response.poll(cx)), call.take()),
-            };
-            let (response, call) = match (result, call) {
-                (Ok(response), Some(call)) if Call::is_open(&response) => {
-                    return Poll::Ready(Ok(call.watch(response)));
-                }
-                (result, call) => (receive(result)?, call),
-            };
-            let Some(call) = call else {
-                return Poll::Ready(Ok(response.map(ResponseBody::plain)));
-            };
-            match call.on_response(response) {
-                Ok(response) => return Poll::Ready(Ok(response)),
-                // This drops the old future, and with it any permit that it holds.
-                Err((call, rejection)) => state.set(State::Slow(Box::pin(call.settle(rejection)))),
-            }
-        }
+        let (response, call) = match state.as_mut().project() {
+            StateProj::Slow(reply) => return reply.as_mut().poll(cx),
+            StateProj::Sent { response, call } => match response.poll(cx) {
+                Poll::Pending => return Poll::Pending,
+                Poll::Ready(Ok(response)) => match call.take() {
+                    Some(call) if Call::is_open(&response) => {
+                        return Poll::Ready(Ok(call.watch(response)));
+                    }
+                    call => (Ok(response), call),
+                },
+                Poll::Ready(failed) => (failed, None),
+            },
+        };
+        state.poll_unusual(receive(response), call, cx)
+    }
+}
+
+impl<F> State<F> {
+    /// For an error, a status in the headers, or a call without our token.
+    #[inline(never)]
+    fn poll_unusual(
+        mut self: Pin<&mut Self>,
+        response: Result<Response<Body>, Status>,
+        call: Option<Box<Call>>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Reply> {
+        let Some(call) = call else { return Poll::Ready(Ok(response?.map(ResponseBody::plain))) };
+        let (call, rejection) = match call.on_response(response?) {
+            Ok(response) => return Poll::Ready(Ok(response)),
+            Err(rejected) => rejected,
+        };
+        // This drops the old future, and with it any permit that it holds.
+        self.set(Self::Slow(Box::pin(call.settle(rejection))));
+        let StateProj::Slow(reply) = self.project() else { unreachable!("it was just set") };
+        reply.as_mut().poll(cx)
     }
 }
 
