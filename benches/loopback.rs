@@ -12,7 +12,7 @@ use tonic::service::interceptor::InterceptedService;
 use tonic::transport::Channel;
 use tonic_middleware::InterceptorFor;
 use tonic_reauth::testing::MockNotifier;
-use tower::Layer;
+use tower::{Layer, ServiceExt as _, service_fn};
 
 use crate::common::authority::Authority;
 use crate::common::contenders::{Contender, Locked, contender, fixed, middle, ours};
@@ -25,6 +25,12 @@ async fn serve(authority: &Authority) -> Channel {
     authority.serve(MockNotifier::default().routes()).await
 }
 
+/// `tonic-middleware` calls a clone that has not been polled ready, at which a `Channel` panics.
+fn intercepted(channel: Channel, locked: &Locked) -> Contender {
+    let always_ready = service_fn(move |request| channel.clone().oneshot(request));
+    contender(InterceptorFor::new(always_ready, locked.clone()))
+}
+
 /// All on one connection. `tonic-middleware`'s token is `locked`.
 async fn field(authority: &Authority, locked: &Locked) -> [(&'static str, Contender); 4] {
     let channel = serve(authority).await;
@@ -34,7 +40,7 @@ async fn field(authority: &Authority, locked: &Locked) -> [(&'static str, Conten
             contender(InterceptedService::new(channel.clone(), fixed(authority).await)),
         ),
         ("middle", contender(InterceptedService::new(channel.clone(), middle(authority).await))),
-        ("tonic-middleware", contender(InterceptorFor::new(channel.clone(), locked.clone()))),
+        ("tonic-middleware", intercepted(channel.clone(), locked)),
         ("tonic-reauth", contender(ours(authority).await.layer(channel))),
     ]
 }
@@ -119,7 +125,7 @@ async fn tail() {
     let (lasting, brief) =
         (Authority::lasting(), Authority::new(SECOND, Duration::from_millis(200)));
     let locked = Locked::new(&brief).await;
-    let plain = contender(InterceptorFor::new(serve(&brief).await, locked.clone()));
+    let plain = intercepted(serve(&brief).await, &locked);
     let authority = brief.clone();
     let under_a_lock: Contender = Arc::new(move |calls| {
         let (plain, locked, authority) = (plain.clone(), locked.clone(), authority.clone());

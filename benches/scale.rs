@@ -1,4 +1,6 @@
 //! How memory and time grow with a request stream's length, and with the callers that wait for a token.
+//!
+//! For a profiler, `scale COUNT` runs one crowd of callers alone.
 
 mod common;
 
@@ -7,7 +9,7 @@ use std::time::Instant;
 
 use futures_util::future::join_all;
 use futures_util::stream;
-use tokio::sync::Notify;
+use tokio::sync::{Notify, RwLock};
 use tonic::body::Body;
 use tonic::service::interceptor::InterceptedService;
 use tonic_reauth::testing::proto::{EchoRequest, echo_client::EchoClient};
@@ -15,7 +17,7 @@ use tonic_reauth::{AuthLayer, CachedTokens, TokenManager, source_fn};
 use tower::{Layer, service_fn};
 
 use crate::common::authority::{Authority, drain};
-use crate::common::contenders::{contender, fixed, ours};
+use crate::common::contenders::{Contender, contender, fixed, ours};
 use crate::common::{alloc, median};
 
 const MIB: f64 = 1024.0 * 1024.0;
@@ -58,34 +60,56 @@ async fn crowd(count: usize) {
         }
     }));
     let run = contender(AuthLayer::new(tokens.build()).layer(service_fn(drain::<Body>)));
+    together(count, &run, move || release.notify_one()).await;
+}
+
+/// The same calls with no layer, waiting for a lock: what tonic and the machine's caches account for.
+async fn plain_crowd(count: usize) {
+    let lock = Arc::new(RwLock::new(()));
+    let held = lock.clone().write_owned().await;
+    let run = contender(service_fn(move |request: http::Request<Body>| {
+        let lock = lock.clone();
+        async move {
+            drop(lock.read().await);
+            drain(request).await
+        }
+    }));
+    together(count, &run, move || drop(held)).await;
+}
+
+async fn together(count: usize, run: &Contender, release: impl FnOnce() + Send + 'static) {
     let calls: Vec<_> = (0..count).map(|_| tokio::spawn(run(1))).collect();
     // On one thread, this task runs after those.
-    tokio::spawn(async move { release.notify_one() });
+    tokio::spawn(async move { release() });
     assert!(join_all(calls).await.into_iter().all(|failed| failed.unwrap() == 0));
 }
 
+async fn millis(work: impl Future<Output = ()>) -> f64 {
+    let start = Instant::now();
+    work.await;
+    start.elapsed().as_secs_f64() * 1000.0
+}
+
 async fn waiting() {
-    let (counts, mut rounds) = ([1000, 10_000], Vec::new());
+    let (few, many, mut rounds) = (1000, 10_000, Vec::new());
     for _ in 0..41 {
-        let mut millis = [0.0; 2];
-        for (count, millis) in counts.into_iter().zip(&mut millis) {
-            let start = Instant::now();
-            crowd(count).await;
-            *millis = start.elapsed().as_secs_f64() * 1000.0;
-        }
-        rounds.push(millis);
+        let ours = [millis(crowd(few)).await, millis(crowd(many)).await];
+        rounds.push([ours, [millis(plain_crowd(few)).await, millis(plain_crowd(many)).await]]);
     }
-    let time = [0, 1].map(|index| median(rounds.iter().map(|millis| millis[index])));
-    let memory = [alloc::measure(crowd(counts[0])).await, alloc::measure(crowd(counts[1])).await];
+    let time = |who: usize| [0, 1].map(|size| median(rounds.iter().map(|round| round[who][size])));
+    let memory = [alloc::measure(crowd(few)).await, alloc::measure(crowd(many)).await];
     let memory = memory.map(|usage| usage.peak as f64 / MIB);
-    println!("\n{:<28}{:>12}{:>12}{:>12}", "callers on one refresh", counts[0], counts[1], "ratio");
-    for (name, [few, many]) in [("ms", time), ("peak MiB", memory)] {
+    println!("\n{:<28}{few:>12}{many:>12}{:>12}", "callers on one refresh", "ratio");
+    for (name, [few, many]) in [("peak MiB", memory), ("ms", time(0)), ("ms, no layer", time(1))] {
         println!("{name:<28}{few:>12.2}{many:>12.2}{:>11.2}x", many / few);
     }
 }
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() {
+    if let Some(count) = std::env::args().find_map(|arg| arg.parse().ok()) {
+        return crowd(count).await;
+    }
     streaming().await;
     waiting().await;
 }

@@ -8,6 +8,7 @@ mod builder;
 mod call;
 mod connect;
 mod deadline;
+mod frames;
 mod framing;
 mod future;
 mod head;

@@ -3,7 +3,6 @@
 //! A server can answer before the request has ended, and the old attempt then still holds its body.
 //! So each attempt gets only a [`Reader`], and the newest one has the use of the caller's stream.
 
-use std::collections::VecDeque;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
@@ -14,6 +13,7 @@ use http_body::{Body as HttpBody, Frame};
 use tonic::Status;
 use tonic::body::Body;
 
+use super::frames::Frames;
 use super::framing::Framing;
 use super::rules::Shape;
 use crate::rt::Mutex;
@@ -28,9 +28,7 @@ struct State {
     /// it may own the response, which owns the [`Tape`].
     source: Option<Body>,
     /// While recording, every frame. Afterwards, those that the newest reader has yet to send.
-    frames: VecDeque<Bytes>,
-    /// The index in `frames` of the newest reader's next frame.
-    next: usize,
+    frames: Frames,
     end: Option<End>,
     /// `None` once the recording has stopped.
     limit: Option<usize>,
@@ -62,8 +60,7 @@ impl Tape {
     ) -> (Self, Body) {
         let mut state = State {
             source: Some(source),
-            frames: VecDeque::new(),
-            next: 0,
+            frames: Frames::default(),
             end: None,
             limit,
             single_only: false,
@@ -100,7 +97,8 @@ impl Tape {
             return None;
         }
         state.generation += 1;
-        (state.next, state.abandoned) = (0, false);
+        state.abandoned = false;
+        state.frames.rewind();
         let (generation, waker) = (state.generation, state.waker.take());
         drop(state);
         waker.into_iter().for_each(Waker::wake);
@@ -132,7 +130,7 @@ impl State {
             Poll::Pending => self.paused = true,
             Poll::Ready(Some(Ok(Ok(data)))) => {
                 self.framing.feed(&data);
-                self.frames.push_back(data);
+                self.frames.push(data);
             }
             Poll::Ready(Some(Ok(Err(frame)))) => {
                 self.end =
@@ -153,8 +151,7 @@ impl State {
     /// Frees what has been sent. The rest stays: the newest reader still owes it to the server.
     fn stop(&mut self) {
         if self.limit.take().is_some() {
-            self.frames.drain(..std::mem::take(&mut self.next));
-            self.frames.shrink_to_fit();
+            self.frames.forget_sent();
         }
     }
 
@@ -169,12 +166,7 @@ impl State {
     }
 
     fn next_frame(&mut self) -> Option<Bytes> {
-        if self.limit.is_none() {
-            return self.frames.pop_front();
-        }
-        let data = self.frames.get(self.next)?.clone();
-        self.next += 1;
-        Some(data)
+        self.frames.next(self.limit.is_some())
     }
 }
 
