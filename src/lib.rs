@@ -84,6 +84,7 @@ mod manual {
         )*};
     }
     pages! {
+        #[cfg(all(feature = "oauth2", feature = "file"))]
         readme "../README.md"
         layer "../docs/layer.md"
         manager "../docs/manager.md"
