@@ -4,6 +4,7 @@ use std::sync::Arc;
 use tonic::Code;
 use tower::Layer;
 
+use super::methods::Methods;
 use super::rejection::Classifier;
 use super::service::Transport;
 use super::{AuthService, HeaderFormat};
@@ -71,7 +72,8 @@ impl<P: CurrentTokenProvider> AuthLayer<P> {
     }
 
     /// Sets which statuses mean "get a new token", by code and message. By default that is
-    /// `UNAUTHENTICATED` alone. A bare HTTP 401 is shown as `UNAUTHENTICATED`, and `OK` is never shown.
+    /// `UNAUTHENTICATED` alone. A proxy's HTTP error is shown as the status that gRPC maps it to, such as
+    /// 401 as `UNAUTHENTICATED` with the message `HTTP 401`. `OK` is never shown.
     ///
     /// ```
     /// # use tonic::Code;
@@ -91,15 +93,15 @@ impl<P: CurrentTokenProvider> AuthLayer<P> {
     }
 
     /// Sends a method, `/package.Service/Method`, or a whole service, `/package.Service/`, without a
-    /// token.
+    /// token. With no leading `/`, the end of a name is enough: `Method`, `Service.Method`.
     #[must_use]
     pub fn exempt(mut self, method: impl AsRef<str>) -> Self {
         self.settings.exempt.add(method.as_ref());
         self
     }
 
-    /// Never sends this method, or service, a second time. Its rejection goes to the caller and
-    /// starts a refresh.
+    /// Never sends a method, `/package.Service/Method`, or a whole service, `/package.Service/`, a second
+    /// time. Its rejection goes to the caller and starts a refresh.
     ///
     /// Use it where the server may act on a request and still answer `UNAUTHENTICATED`, for example
     /// by passing on the status of a service behind it.
@@ -144,49 +146,5 @@ impl<P> Clone for AuthLayer<P> {
 impl<P> fmt::Debug for AuthLayer<P> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("AuthLayer").field("settings", &self.settings).finish_non_exhaustive()
-    }
-}
-
-/// Names of methods and services, without slashes at their ends.
-#[derive(Clone, Debug, Default)]
-pub(super) struct Methods(Vec<Box<str>>);
-
-impl Methods {
-    fn add(&mut self, name: &str) {
-        self.0.push(name.trim().trim_matches('/').into());
-    }
-
-    /// Names match at the end of the path, because a client's origin can put a prefix before them.
-    #[inline]
-    pub(super) fn contains(&self, uri: &http::Uri) -> bool {
-        !self.0.is_empty() && self.search(uri)
-    }
-
-    fn search(&self, uri: &http::Uri) -> bool {
-        self.0.iter().any(|name| {
-            let path = uri.path();
-            let service = path.rsplit_once('/').map_or("", |(service, _)| service);
-            let named = if name.contains('/') { path } else { service };
-            named.strip_suffix(&**name).is_some_and(|prefix| prefix.ends_with('/'))
-        })
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn names_match_whole_segments() {
-        let mut methods = Methods::default();
-        methods.add("/a.Auth/Login");
-        methods.add("a.Health");
-        let contains = |path: &str| methods.contains(&path.parse().unwrap());
-        for path in ["/a.Auth/Login", "/prefix/a.Auth/Login", "/a.Health/Check"] {
-            assert!(contains(path), "{path}");
-        }
-        for path in ["/a.Auth/Login2", "/ba.Auth/Login", "/a.Health2/Check", "/b/a.Health", "/"] {
-            assert!(!contains(path), "{path}");
-        }
     }
 }

@@ -176,11 +176,8 @@ impl Call {
         self: Box<Self>,
         mut response: Response<Body>,
     ) -> Result<Response<ResponseBody>, (Box<Self>, Response<Body>)> {
-        let status = response.status();
-        // Once the caller has headers, only a status can tell it of an HTTP error.
-        if status == StatusCode::UNAUTHORIZED
-            || (status != StatusCode::OK && self.delivered != Delivered::Nothing)
-        {
+        // The classifier judges a status, and a caller that has its headers can be told in no other way.
+        if response.status() != StatusCode::OK {
             rejection::translate_http_error(&mut response);
         }
         match self.judge(response.headers()) {

@@ -89,7 +89,7 @@ mod tests {
     }
 
     #[test]
-    fn a_large_frame_is_never_copied() {
+    fn a_frame_that_is_over_the_limit_alone_is_not_copied() {
         let mut frames = Frames::default();
         let large = record(&mut frames, 1, 2 * LOOSE_BYTES);
         record(&mut frames, 3, 1);

@@ -134,6 +134,30 @@ mod tests {
 
     use super::*;
 
+    #[test]
+    fn a_generated_clients_head_is_the_usual_one_and_any_change_to_it_is_kept() {
+        let changes: [fn(&mut Request<()>); 7] = [
+            |_| {},
+            |request| *request.method_mut() = Method::GET,
+            |request| *request.version_mut() = Version::HTTP_11,
+            |request| *request.uri_mut() = Uri::from_static("http://host/a.B/C?d"),
+            |request| _ = request.headers_mut().insert(TE, 1.into()),
+            |request| _ = request.headers_mut().insert(CONTENT_TYPE, 1.into()),
+            |request| _ = request.headers_mut().append(CONTENT_TYPE, 1.into()),
+        ];
+        for (index, change) in changes.into_iter().enumerate() {
+            let request = Request::post("/a.B/C?d").version(Version::HTTP_2).header(TE, "trailers");
+            let request = request.header(CONTENT_TYPE, GRPC_CONTENT_TYPE);
+            let mut request = request.extension(GrpcMethod::new("a.B", "C")).body(()).unwrap();
+            change(&mut request);
+            let head = Head::copy(&request);
+            assert_eq!((matches!(head, Head::Usual(..)), head.path()), (index == 0, "/a.B/C"));
+            let copy = head.rebuild(());
+            assert_eq!(format!("{copy:?}"), format!("{request:?}"));
+            assert_eq!(copy.extensions().get::<GrpcMethod<'static>>().unwrap().method(), "C");
+        }
+    }
+
     proptest! {
         #![proptest_config(crate::seeded())]
 

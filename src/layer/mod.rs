@@ -14,6 +14,7 @@ mod future;
 mod head;
 mod header;
 mod lookup;
+mod methods;
 mod recording;
 mod rejection;
 mod rules;

@@ -30,7 +30,8 @@ pub struct NoReplay;
 
 /// A channel whose calls are authenticated. [`AuthLayer`](crate::AuthLayer) makes it.
 ///
-/// `S` is any cloneable service of tonic bodies, such as a `Channel`.
+/// `S` is a `Channel`, or any other service that is `Clone + Send + 'static`, takes an
+/// `http::Request<tonic::body::Body>`, and has a `Send` future and a `Send` response body of `Bytes`.
 pub struct AuthService<S, P = TokenManager> {
     inner: S,
     provider: Arc<P>,

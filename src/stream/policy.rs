@@ -83,7 +83,8 @@ impl ReconnectPolicy {
         self
     }
 
-    /// Ends the stream at this many rejections in a row: 5 by default.
+    /// Ends the stream at this many rejections in a row: 5 by default. At 1 or less it ends at
+    /// the first, with no refresh.
     pub fn max_rejections(mut self, count: u32) -> Self {
         self.max_rejections = count;
         self
@@ -96,9 +97,9 @@ impl ReconnectPolicy {
         self
     }
 
-    /// Whether to reconnect when the server ends the call with `OK`. By default that ends the stream.
-    pub fn reopen_on_end(mut self, reopen: bool) -> Self {
-        self.reopen_on_end = reopen;
+    /// Reconnects when the server ends the call with `OK`. By default that ends the stream.
+    pub fn reopen_on_end(mut self) -> Self {
+        self.reopen_on_end = true;
         self
     }
 

@@ -202,6 +202,8 @@ async fn proxies_rejections_are_understood() {
     for rejection in [http_error(401), recipe] {
         Script::new([rejection, ok()]).client(|layer| layer).unary(say("a")).await.unwrap();
     }
+    let forbidden = |layer: AuthLayer<_>| layer.classifier(|_, message| message == "HTTP 403");
+    Script::new([http_error(403), ok()]).client(forbidden).unary(say("a")).await.unwrap();
     let mut unreplayed = Script::new([http_error(401)]).client(|layer| layer.max_retries(0));
     let status = unreplayed.unary(say("a")).await.unwrap_err();
     assert_eq!((status.code(), status.message()), (Code::Unauthenticated, "HTTP 401"));

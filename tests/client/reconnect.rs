@@ -115,7 +115,7 @@ async fn permanent_codes_end_it_unless_the_policy_says_otherwise() {
 #[tokio::test(start_paused = true)]
 async fn a_clean_end_ends_it_or_reopens_by_choice() {
     assert_eq!(run(exact(), &[DONE]).await, (vec![0], Code::Ok));
-    let reopening = exact().reopen_on_end(true).max_reconnects(2);
+    let reopening = exact().reopen_on_end().max_reconnects(2);
     assert_eq!(run(reopening, &[DONE]).await, (vec![0, 1000, 3000], Code::Ok));
 }
 

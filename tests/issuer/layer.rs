@@ -84,6 +84,7 @@ async fn exemptions_and_scopes_fail_closed() {
         (&strict, "/open/x/page", "", "401"),
         (&strict, "/open/x/page", &reader, "403"),
         (&strict, "/open/x/page", &admin, "alice"),
+        (&layer().require_scope("/", " "), "/", &admin, "403"),
         (&lax, "/page", "", "-"),
         (&lax, "/page", &reader, "alice"),
         (&lax, "/page", "Bearer bad", "401"),

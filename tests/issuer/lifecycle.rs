@@ -183,7 +183,7 @@ async fn a_fault_of_the_application_spends_no_token(site: Site) {
     let tokens = issuer.refresh(tokens.refresh_token()).await.unwrap();
 
     for user in
-        [User::new(""), User::new("a\0"), User::new("a").with_claims(json!({"sub": "root"}))]
+        [User::new(""), User::new("a\0"), User::new("a").with_custom_claims(json!({"sub": "root"}))]
     {
         assert_eq!(issuer.issue(user).await.unwrap_err().kind(), Misconfigured);
     }

@@ -35,7 +35,8 @@ impl Users for Everyone {
             return Err("down".into());
         }
         let user = User::new(id).with_scope("read write").with_field("email", "a@example.com");
-        Ok((!self.gone.load(Relaxed)).then(|| user.with_claims(serde_json::json!({"plan": "pro"}))))
+        Ok((!self.gone.load(Relaxed))
+            .then(|| user.with_custom_claims(serde_json::json!({"plan": "pro"}))))
     }
 }
 

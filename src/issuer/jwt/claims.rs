@@ -45,6 +45,7 @@ impl Claims {
     }
 
     /// Adds the application's claims: a struct or map, with none of the standard names.
+    #[must_use]
     pub fn with_custom<C>(self, custom: C) -> Claims<C> {
         let Self { sub, exp, iat, nbf, iss, aud, scope, rfid, custom: () } = self;
         Claims { sub, exp, iat, nbf, iss, aud, scope, rfid, custom }

@@ -104,7 +104,7 @@ impl User {
 
     /// Sets the application's claims in their access tokens: a struct or map.
     #[must_use]
-    pub fn with_claims(self, claims: impl Serialize) -> Self {
+    pub fn with_custom_claims(self, claims: impl Serialize) -> Self {
         Self { claims: serde_json::to_value(claims).map_err(|error| error.to_string()), ..self }
     }
 

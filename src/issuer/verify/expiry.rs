@@ -12,25 +12,27 @@ use tokio::time::Sleep;
 use tower::{Layer, Service};
 
 use super::denial::{Denial, Protocol};
+use super::{VerifyLayer, VerifyService};
 use crate::rt::wall_clock;
 use crate::token::{BoxError, Token};
 
 /// A response always has this long, so that a reply in several frames gets out.
 const MIN_RESPONSE_TIME: Duration = Duration::from_secs(1);
 
-/// The inner half of [`VerifyLayer::end_streams_at_expiry`](super::VerifyLayer::end_streams_at_expiry).
+/// A [`VerifyLayer`] that [ends streams at their token's expiry](VerifyLayer::end_streams_at_expiry).
 #[derive(Clone, Debug)]
-pub struct ExpiryLayer(pub(super) ());
+#[must_use]
+pub struct ExpiryLayer<C = ()>(pub(super) VerifyLayer<C>);
 
-impl<S> Layer<S> for ExpiryLayer {
-    type Service = ExpiryService<S>;
+impl<S, C> Layer<S> for ExpiryLayer<C> {
+    type Service = VerifyService<ExpiryService<S>, C>;
 
     fn layer(&self, inner: S) -> Self::Service {
-        ExpiryService(inner)
+        self.0.layer(ExpiryService(inner))
     }
 }
 
-/// The service that [`ExpiryLayer`] makes.
+/// What [`ExpiryLayer`] puts between the check of a token and the inner service.
 #[derive(Clone, Debug)]
 pub struct ExpiryService<S>(S);
 
@@ -61,6 +63,7 @@ impl<S: tonic::server::NamedService> tonic::server::NamedService for ExpiryServi
 /// The response of an [`ExpiryService`].
 #[pin_project]
 #[derive(Debug)]
+#[must_use = "futures do nothing unless polled"]
 pub struct ExpiryFuture<F> {
     #[pin]
     inner: F,

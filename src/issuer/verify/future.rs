@@ -11,6 +11,7 @@ use super::rules::Check;
 
 /// The response of a [`VerifyService`](super::VerifyService).
 #[pin_project]
+#[must_use = "futures do nothing unless polled"]
 pub struct VerifyFuture<S: Service<Request<B>>, B>(#[pin] pub(super) State<S, B, S::Future>);
 
 #[pin_project(project = Projection)]

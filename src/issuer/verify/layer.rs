@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use serde::de::DeserializeOwned;
 use tower::Layer;
-use tower::layer::util::Stack;
 
 use super::paths::{Exempt, Guarded};
 use super::rules::Rules;
@@ -56,7 +55,7 @@ impl<C> VerifyLayer<C> {
     }
 
     /// Does not look at requests for `path`, or for all below it if it ends in `/`. `/` alone is the
-    /// root page, not everything.
+    /// root page, not everything. A whole gRPC service is `/package.Service/`.
     pub fn exempt(mut self, path: &str) -> Self {
         self.rules.exempt.push(Exempt::new(path));
         self
@@ -65,9 +64,9 @@ impl<C> VerifyLayer<C> {
     /// Demands `scope` for `path` and all below it, even if that is exempt or tokens are optional. A
     /// segment such as `{id}` stands for any.
     pub fn require_scope(mut self, path: &str, scope: &str) -> Self {
-        let scopes =
-            scope.split_ascii_whitespace().map(|scope| (Guarded::new(path), scope.to_owned()));
-        self.rules.scopes.extend(scopes);
+        // A blank scope is one that no token has.
+        let scopes = scope.split_ascii_whitespace().chain(scope.trim().is_empty().then_some(""));
+        self.rules.scopes.extend(scopes.map(|scope| (Guarded::new(path), scope.to_owned())));
         self
     }
 
@@ -95,8 +94,8 @@ impl<C> VerifyLayer<C> {
     /// open a stream again that was cut before its first message, so opening one must be safe to repeat.
     ///
     /// The inner service gets an [`ExpiryBody`](super::ExpiryBody), as the routers of tonic and axum accept.
-    pub fn end_streams_at_expiry(self) -> Stack<ExpiryLayer, Self> {
-        Stack::new(ExpiryLayer(()), self)
+    pub fn end_streams_at_expiry(self) -> ExpiryLayer<C> {
+        ExpiryLayer(self)
     }
 }
 

@@ -1,5 +1,6 @@
 //! A connection that is made on first use, and again after any error.
 
+use std::io;
 use std::time::Duration;
 
 use redis::aio::MultiplexedConnection;
@@ -16,9 +17,11 @@ pub(super) struct Client {
 }
 
 impl Client {
-    pub(super) fn new(url: &str) -> Result<Self, BoxError> {
+    pub(super) fn new(url: &str) -> io::Result<Self> {
         // These messages do not quote the URL, which may hold a password.
-        let server = redis::Client::open(url).map_err(|error| format!("Redis URL: {error}"))?;
+        let invalid =
+            |error| io::Error::new(io::ErrorKind::InvalidInput, format!("Redis URL: {error}"));
+        let server = redis::Client::open(url).map_err(invalid)?;
         Ok(Self { server, connection: Mutex::default() })
     }
 

@@ -56,7 +56,7 @@ impl RedisStore {
     /// # Errors
     ///
     /// If the URL is not valid.
-    pub fn new(url: &str) -> Result<Self, BoxError> {
+    pub fn new(url: &str) -> std::io::Result<Self> {
         Ok(Self {
             client: Arc::new(Client::new(url)?),
             prefix: "tonic-reauth".to_owned(),
