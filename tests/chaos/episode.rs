@@ -117,6 +117,9 @@ impl Director {
             Fault::SlowSource => return world.server.auth().set_source_delay(self.millis(300)),
             Fault::ClockJump => {
                 let hours = self.random.i32(1..50) * if self.random.bool() { 1 } else { -1 };
+                if hours > 0 {
+                    world.faults.begin(Excuse::Late);
+                }
                 return clock::jump(hours * 3600);
             }
             Fault::Restart => return world.faults.begin(Excuse::Restart),

@@ -25,7 +25,8 @@ pub(crate) enum Excuse {
     Restart,
     /// The server ends the tokens, and cuts the calls that carry them.
     Cut,
-    /// It sends its headers before a rejection, or tokens expire in the middle of calls.
+    /// It sends its headers before a rejection, or tokens expire in the middle of calls, by its clock or
+    /// by one that has jumped ahead. A streaming request is then not replayed.
     Late,
 }
 

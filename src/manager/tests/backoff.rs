@@ -38,13 +38,18 @@ async fn failures_back_off_from_250_ms_to_30_s_and_count_their_attempts() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn retry_after_is_honoured() {
+async fn retry_after_is_honoured_up_to_an_hour() {
     let world = World::new();
     world.reply(Err(SourceError::transient("429").with_retry_after(secs(90))));
     let manager = world.builder().build();
     assert_eq!(manager.get().await.unwrap_err().retry_after(), Some(secs(90)));
     manager.refresh();
     assert_eq!(quiet_time(&world, &manager).await, secs(90));
+
+    world.reply(Err(SourceError::transient("429").with_retry_after(Duration::MAX)));
+    let manager = world.builder().build();
+    manager.get().await.unwrap_err();
+    assert_eq!(quiet_time(&world, &manager).await, HOUR);
 }
 
 #[tokio::test(start_paused = true)]

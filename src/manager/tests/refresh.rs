@@ -192,3 +192,17 @@ fn a_manager_outlives_a_runtime() {
     });
     assert_eq!(runtime().block_on(get(&manager)), "id-1");
 }
+
+#[tokio::test(start_paused = true)]
+async fn two_managers_whose_sources_need_each_other_fail_at_once() {
+    let outer = Arc::new(std::sync::OnceLock::<TokenManager>::new());
+    let asking = |other: Arc<std::sync::OnceLock<TokenManager>>| {
+        let source = source_fn(move |_| {
+            let other = other.get().unwrap().clone();
+            async move { other.get().await.map(|_| tokens(1)).map_err(SourceError::transient) }
+        });
+        TokenManager::builder(source).build()
+    };
+    let inner = Arc::new(asking(outer.clone()).into());
+    assert!(get(outer.get_or_init(|| asking(inner))).await.ends_with("inside its own refresh"));
+}

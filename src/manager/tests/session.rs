@@ -148,3 +148,28 @@ async fn shutdown_waits_for_the_revocation_of_tokens_that_arrive_after_a_logout(
     manager.shutdown().await.unwrap();
     assert!(world.log().ends_with("fetch revoke refresh-2"));
 }
+
+#[tokio::test(start_paused = true)]
+async fn dropping_the_last_handle_abandons_a_prompt() {
+    let world = World::new();
+    world.script().interactive = true;
+    world.script().delay = HOUR;
+    let manager = world.builder().build();
+    manager.refresh();
+    sleep(secs(1)).await;
+    drop(manager);
+    sleep(secs(1)).await;
+    assert_eq!(tokio::runtime::Handle::current().metrics().num_alive_tasks(), 0);
+}
+
+#[tokio::test(start_paused = true)]
+async fn callers_that_wait_for_a_refresh_get_the_tokens_that_are_set_unless_those_have_expired() {
+    for (expiry, got) in [(HOUR, "id-set"), (Duration::ZERO, "id-3")] {
+        let (_world, manager) = World::logged_in().await;
+        let (waited, set) = tokio::join!(manager.refresh_and_get(), async {
+            sleep(millis(10)).await;
+            manager.set_tokens(tokens("set").with_expires_at(wall_clock() + expiry)).await
+        });
+        assert_eq!((text(waited).as_str(), set.is_ok()), (got, true));
+    }
+}

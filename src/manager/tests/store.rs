@@ -147,3 +147,37 @@ async fn a_store_that_has_lost_its_entry_costs_no_login() {
     assert_eq!(reject_current(&manager).await, "id-2");
     assert_eq!(world.spent(), "- refresh-1");
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_manager_does_not_take_its_own_old_save_for_news() {
+    let (world, manager) = World::logged_in().await;
+    manager.refresh_and_get().await.unwrap();
+    world.script().failing = vec!["save"];
+    for _ in 0..2 {
+        manager.refresh_and_get().await.unwrap();
+    }
+    assert_eq!(world.spent(), "- refresh-1 refresh-2 refresh-3");
+    world.script().failing.clear();
+    sleep(secs(10)).await;
+    assert_eq!(world.stored().await.unwrap(), "id-4 refresh-4");
+}
+
+#[tokio::test(start_paused = true)]
+async fn nothing_is_saved_without_the_lock() {
+    let world = World::new();
+    world.reply(Ok(CachedTokens::new("only")));
+    let manager = world.builder().build();
+    manager.get().await.unwrap();
+    world.script().failing = vec!["lock"];
+    assert_eq!(reject_current(&manager).await, "id-1");
+    assert_eq!(world.stored().await.unwrap(), "only ");
+}
+
+#[tokio::test(start_paused = true)]
+async fn after_a_refusal_the_store_compares_before_it_clears() {
+    let (world, manager) = World::logged_in().await;
+    world.reply(refused());
+    world.reply(refused());
+    manager.refresh_and_get().await.unwrap_err();
+    assert!(world.log().contains("fetch load load clear"));
+}
