@@ -108,6 +108,7 @@ impl Director {
             renew(world).await;
         }
         recover(world).await;
+        drop(promptly(world.calls.write()).await);
         faults.end_all();
         sleep(self.millis(50)).await;
     }

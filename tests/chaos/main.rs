@@ -40,6 +40,8 @@ struct World {
     server: MockServer,
     faults: Arc<Faults>,
     clients: [(TokenManager, AuthService<Channel>); 2],
+    /// Each call holds it for reading, so that an episode can wait for the calls of the last one.
+    calls: tokio::sync::RwLock<()>,
     tally: std::sync::Mutex<BTreeMap<String, u64>>,
 }
 
@@ -53,7 +55,13 @@ impl World {
                 .build();
             (tokens.clone(), AuthLayer::new(tokens).connect_lazy(server.endpoint()).unwrap())
         });
-        Arc::new(Self { server, faults, clients, tally: Default::default() })
+        Arc::new(Self {
+            server,
+            faults,
+            clients,
+            calls: Default::default(),
+            tally: Default::default(),
+        })
     }
 
     fn count(&self, what: impl Into<String>, count: u64) {

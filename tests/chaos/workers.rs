@@ -85,12 +85,14 @@ pub(crate) async fn call(
 ) {
     let mut client = Client::new(world.clients[client].1.clone());
     while !stop.load(SeqCst) {
+        let under_way = world.calls.read().await;
         let (start, mut got) = (world.faults.now(), Progress::default());
         let call = promptly(attempt(&mut client, kind, random.u64(..), &mut got));
         let outcome = match random.u8(..10) {
             0 => timeout(Duration::from_millis(random.u64(..4)), call).await.ok(),
             _ => Some(call.await),
         };
+        drop(under_way);
         match outcome {
             None => world.count("calls cancelled", 1),
             Some(Ok(())) => world.count(format!("calls done: {kind:?}"), 1),

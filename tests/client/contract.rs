@@ -9,15 +9,15 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
-use futures_util::stream;
+use futures_util::{FutureExt as _, stream};
 use http::{HeaderMap, Request, Response};
-use http_body::Frame;
+use http_body::{Body as _, Frame};
 use http_body_util::{BodyExt, StreamBody};
 use tonic::body::Body;
 use tonic::{Code, GrpcMethod};
 use tonic_reauth::testing::proto::echo_client::EchoClient;
 use tonic_reauth::*;
-use tower::{Layer, Service};
+use tower::{Layer, Service, ServiceExt as _};
 
 use crate::common::{promptly, say};
 
@@ -294,4 +294,23 @@ fn the_front_door_has_its_traits() {
     shareable::<TokenManager>();
     shareable::<CachedTokens>();
     assert!(format!("{:?}", AuthLayer::new(|| "secret")).contains("replay_limit: 4194304"));
+}
+
+#[tokio::test]
+async fn a_body_says_that_it_has_ended_only_when_no_retry_is_under_way() {
+    let script = Script::new([response(&[], vec![end("16")]), ok(), Response::default()]);
+    let slow = tower::service_fn(move |request: Request<Body>| {
+        let mut script = script.clone();
+        async move {
+            tokio::task::yield_now().await;
+            script.ready().await?.call(request).await
+        }
+    });
+    let service = AuthLayer::new(Counter::default()).layer(slow);
+    let call = async || service.clone().oneshot(Request::new(Body::new("\0".repeat(5)))).await;
+
+    let mut retrying = call().await.unwrap().into_body();
+    assert!(retrying.frame().now_or_never().is_none() && !retrying.is_end_stream());
+    assert_eq!(retrying.collect().await.unwrap().to_bytes().len(), 5);
+    assert!(call().await.unwrap().body().is_end_stream());
 }

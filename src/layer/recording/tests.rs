@@ -172,3 +172,19 @@ fn a_stream_that_can_no_longer_be_sent_is_dropped_so_that_its_sender_learns_of_i
         assert_eq!(Arc::strong_count(&alive), 1);
     }
 }
+
+#[test]
+fn a_whole_request_ends_with_its_frame() {
+    let (_, mut body) = Recording::start(scripted(vec![Some(frame(&[1]))]), Some(10));
+    assert!(!body.is_end_stream());
+    assert_eq!((read(&mut body, 1).unwrap().0, body.is_end_stream()), (frame(&[1]), true));
+}
+
+#[test]
+fn a_requests_shape_is_known_even_when_nothing_is_kept() {
+    let script = vec![None, Some(frame(&[1])), Some(frame(&[2])), Some(frame(&[3]))];
+    let (recording, mut body) = Recording::start(scripted(script), None);
+    read(&mut body, 1).unwrap();
+    assert_eq!(recording.shape(), Shape { messages: 1, ended: false, paused: true });
+    assert!(read(&mut body, 9).unwrap().1 && recording.shape().messages == 2);
+}
