@@ -178,9 +178,29 @@ async fn plain_text_is_refused_beyond_loopback() {
         matches!(&error, ConnectError::Plaintext(host) if host == "service.invalid"),
         "{error}"
     );
+    assert!(error.to_string().ends_with("use https, or `allow_plaintext()`"));
     assert!(layer.connect_lazy(remote()).is_err());
     assert!(layer.connect_lazy(Endpoint::from_static("https://service.invalid")).is_ok());
     assert!(layer.connect_lazy(Endpoint::from_static("http://[::1]:1")).is_ok());
     let channel = layer.allow_plaintext().connect_lazy(remote()).unwrap();
     assert!(!format!("{channel:?}").contains("secret"));
+}
+
+#[tokio::test]
+async fn a_hooks_own_call_gets_the_servers_rejection_and_does_not_wait_for_its_refresh() {
+    struct Calling(Arc<std::sync::OnceLock<Client>>);
+    impl TokenRefreshHooks for Calling {
+        async fn on_refresh_start(&self, _: TokenRefreshContext) -> Result<(), BoxError> {
+            let Some(mut client) = self.0.get().cloned() else { return Ok(()) };
+            Err(client.unary(say("a")).await.unwrap_err().message().into())
+        }
+    }
+    let (f, client) = (Fixture::new().await, Arc::default());
+    let hooks = Calling(Arc::clone(&client));
+    let tokens = TokenManager::builder(f.auth.source()).hooks(hooks).build();
+    tokens.get().await.unwrap();
+    client.get_or_init(|| Client::new(channel(&tokens, &format!("http://{}", f.server.address()))));
+    f.auth.revoke_tokens();
+    let error = promptly(tokens.refresh_and_get()).await.unwrap_err();
+    assert_eq!(error.to_string(), "refresh hook failed: token revoked");
 }

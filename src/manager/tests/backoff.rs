@@ -46,6 +46,7 @@ async fn retry_after_is_honoured_up_to_an_hour() {
     manager.refresh();
     assert_eq!(quiet_time(&world, &manager).await, secs(90));
 
+    let world = World::new();
     world.reply(Err(SourceError::transient("429").with_retry_after(Duration::MAX)));
     let manager = world.builder().build();
     manager.get().await.unwrap_err();
