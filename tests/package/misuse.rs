@@ -17,7 +17,7 @@ fn a_bare_closure_as_the_source() {
 }
 
 fn a_source_that_gives_text() {
-    source_fn(|_| async { Ok("token") }); //~ expected `CachedTokens`, found `&str`
+    source_fn(|_| async { Ok("token") }); //~ `Result<CachedTokens, SourceError>`, but it resolves to `Result<&str, _>`
 }
 
 fn a_blocking_store(builder: TokenManagerBuilder, store: impl store::SyncTokenStore) {
