@@ -149,17 +149,16 @@ async fn a_store_that_has_lost_its_entry_costs_no_login() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_manager_does_not_take_its_own_old_save_for_news() {
+async fn a_failed_save_that_landed_after_all_is_not_taken_for_news() {
     let (world, manager) = World::logged_in().await;
-    manager.refresh_and_get().await.unwrap();
     world.script().failing = vec!["save"];
-    for _ in 0..2 {
-        manager.refresh_and_get().await.unwrap();
-    }
-    assert_eq!(world.spent(), "- refresh-1 refresh-2 refresh-3");
+    manager.refresh_and_get().await.unwrap();
+    world.plant("2", HOUR).await;
+    world.script().failing = vec!["save", "load"];
+    manager.refresh_and_get().await.unwrap();
     world.script().failing.clear();
-    sleep(secs(10)).await;
-    assert_eq!(world.stored().await.unwrap(), "id-4 refresh-4");
+    assert_eq!(text(manager.refresh_and_get().await), "id-4");
+    assert_eq!(world.spent(), "- refresh-1 refresh-2 refresh-3");
 }
 
 #[tokio::test(start_paused = true)]
