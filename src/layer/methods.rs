@@ -49,6 +49,17 @@ mod tests {
     }
 
     #[test]
+    fn a_name_does_not_match_its_neighbours() {
+        let named = |path| matches("/a.Auth/Login", path) || matches("a.Health", path);
+        for path in ["/a.Auth/Login", "/prefix/a.Auth/Login", "/a.Health/Check"] {
+            assert!(named(path), "{path}");
+        }
+        for path in ["/a.Auth/Login2", "/ba.Auth/Login", "/a.Health2/Check", "/"] {
+            assert!(!named(path), "{path}");
+        }
+    }
+
+    #[test]
     fn names_match_whole_segments() {
         for name in ["/a.Pay/Sen", "/Pay/Send", "ay/Send", "end", "/a.Pa/", "b.Pay", "a", "", "/"] {
             assert!(!matches(name, "/a.Pay/Send"), "{name}");

@@ -1,11 +1,9 @@
 //! Processes that share one login at oidc-provider, which ends it at the first reuse of a token.
 
-use std::process::Stdio;
 use std::time::Duration;
 
 use futures_util::future::{join_all, try_join_all};
-use tokio::io::{AsyncBufReadExt as _, AsyncWriteExt as _, BufReader, Lines};
-use tokio::process::{Child, ChildStderr, Command};
+use tokio::io::{AsyncBufReadExt as _, BufReader};
 use tonic_reauth::source::OAuth2Source;
 use tonic_reauth::store::{FileStore, RedisStore, TokenStore};
 use tonic_reauth::{RefreshFailureAction, TokenManager};
@@ -13,35 +11,9 @@ use tonic_reauth::{RefreshFailureAction, TokenManager};
 use crate::common::*;
 use crate::provider::Provider;
 use crate::redis;
+use crate::worker::Worker;
 
 const ACCOUNT: &str = "alice";
-
-/// Another process, which answers each order with a line.
-pub(crate) struct Worker(Child, Lines<BufReader<ChildStderr>>);
-
-impl Worker {
-    pub(crate) fn start(command: std::process::Command) -> Self {
-        let mut command = Command::from(command);
-        command.stdin(Stdio::piped()).stderr(Stdio::piped()).kill_on_drop(true);
-        command.stdout(Stdio::null());
-        let mut child = command.spawn().unwrap();
-        let lines = BufReader::new(child.stderr.take().unwrap()).lines();
-        Self(child, lines)
-    }
-
-    pub(crate) async fn ask(&mut self, order: &str) -> String {
-        self.0.stdin.as_mut().unwrap().write_all(format!("{order}\n").as_bytes()).await.unwrap();
-        self.says().await
-    }
-
-    pub(crate) async fn says(&mut self) -> String {
-        promptly(self.1.next_line()).await.unwrap().unwrap_or_default()
-    }
-
-    pub(crate) async fn succeeds(mut self) -> bool {
-        promptly(self.0.wait()).await.unwrap().success()
-    }
-}
 
 async fn work(store: impl TokenStore + Clone, issuer: &str, grpc: &str) {
     let source = OAuth2Source::builder("cli").issuer(issuer).build().unwrap();

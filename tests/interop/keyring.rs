@@ -11,7 +11,7 @@ use tonic_reauth::testing::StoreSuite;
 
 use crate::common::peer::Peer;
 use crate::common::*;
-use crate::fleet::Worker;
+use crate::worker::Worker;
 
 async fn work() {
     let store = KeyringStore::new("com.example.test");

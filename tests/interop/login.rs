@@ -4,9 +4,9 @@ use std::path::Path;
 use std::process::Command;
 
 use crate::common::peer::{example, run};
-use crate::fleet::Worker;
 use crate::pool::{CODE, EMAIL, MockPool, Pool};
 use crate::provider::{Provider, approve};
+use crate::worker::Worker;
 
 fn login(dir: &Path, args: &[&str]) -> Command {
     let mut command = example("login");

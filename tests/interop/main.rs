@@ -12,6 +12,7 @@ mod oidc;
 mod provider;
 mod pyjwt;
 mod redis;
+mod worker;
 
 #[path = "../common/mod.rs"]
 mod common;

@@ -33,6 +33,13 @@ pub(in crate::issuer) struct Record {
     pub(in crate::issuer) successor_salt: Option<String>,
 }
 
+impl Record {
+    /// Whether its session is over, by a revocation or by a new minimum version.
+    pub(in crate::issuer) fn has_ended(&self) -> bool {
+        self.revoked || self.outdated
+    }
+}
+
 /// A refresh token that is about to be stored.
 pub(in crate::issuer) struct NewToken {
     pub(in crate::issuer) id: String,

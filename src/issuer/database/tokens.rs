@@ -38,11 +38,14 @@ impl Database {
         })
     }
 
+    /// The record that an access token's `rfid` names.
+    pub(in crate::issuer) async fn find_by_rfid(&self, rfid: Option<&str>) -> Result<Record> {
+        self.find(rfid.ok_or(IssuerError::invalid("the token has no `rfid`"))?).await
+    }
+
     /// Whether an access token's `rfid` belongs to a session that goes on. Rotation does not end it.
     pub(in crate::issuer) async fn check_access(&self, rfid: Option<&str>) -> Result<()> {
-        let record =
-            self.find(rfid.ok_or(IssuerError::invalid("the token has no `rfid`"))?).await?;
-        if record.revoked || record.outdated {
+        if self.find_by_rfid(rfid).await?.has_ended() {
             return Err(IssuerError::new(IssuerErrorKind::Revoked, "the session has ended"));
         }
         Ok(())
@@ -95,13 +98,13 @@ impl Database {
     /// Replaces `old` by `new`. False if `old` has been replaced or revoked since it was read.
     pub(in crate::issuer) async fn rotate(&self, old: &Record, new: &NewToken) -> Result<bool> {
         let mut tx = self.writer.begin().await?;
-        let (ids, now) = ([Text(&old.id), Text(&new.id)], Int(new.created_at));
+        let (old_id, new_id, now) = (Text(&old.id), Text(&new.id), Int(new.created_at));
         let replace = "
             UPDATE reauth_refresh_tokens SET replaced_by = $2, revoked_reason = 'rotated',
                 revoked_at = $3, updated_at = $3, last_used_at = $3, salt = NULL
             WHERE id = $1 AND revoked_at IS NULL";
         if !tx.lock_session(old, new.created_at, new.expires_at).await?
-            || tx.run(replace, &[ids[0], ids[1], now]).await? == 0
+            || tx.run(replace, &[old_id, new_id, now]).await? == 0
         {
             return Ok(false);
         }
@@ -113,7 +116,7 @@ impl Database {
                 t.rotation_count + 1, t.token_version, v.min_version
             FROM reauth_refresh_tokens t, reauth_versions v WHERE t.id = $1";
         let salt = Text(new.salt.as_deref().unwrap_or_default());
-        tx.run(sql, &[ids[0], ids[1], now, Text(&new.hash), salt, Int(new.expires_at)]).await?;
+        tx.run(sql, &[old_id, new_id, now, Text(&new.hash), salt, Int(new.expires_at)]).await?;
         match tx.commit().await {
             // The client would try the old token again, and be taken for a thief.
             Err(error) if !self.turns_up(&new.id).await => Err(error),

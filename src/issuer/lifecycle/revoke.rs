@@ -20,9 +20,8 @@ impl Issuer {
         reason: RevocationReason,
     ) -> Result<(), IssuerError> {
         let claims: Claims = self.0.verifier.verify(access_token.trim())?;
-        let id =
-            claims.refresh_token_id().ok_or(IssuerError::invalid("the token has no `rfid`"))?;
-        self.revoke_session(&self.0.database.find(id).await?.session_id, reason).await.map(drop)
+        let record = self.0.database.find_by_rfid(claims.refresh_token_id()).await?;
+        self.revoke_session(&record.session_id, reason).await.map(drop)
     }
 
     /// Ends the session of a refresh token.

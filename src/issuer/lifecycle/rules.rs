@@ -18,7 +18,7 @@ pub(super) enum Ruling<'a> {
 }
 
 pub(super) fn judge(token: &Record, now: Millis, grace: Millis) -> Ruling<'_> {
-    let ended = token.revoked || token.outdated;
+    let ended = token.has_ended();
     match (&token.replaced, &token.successor_salt) {
         (Some((at, successor)), Some(salt)) if grace > 0 && now - at <= grace => {
             if ended {

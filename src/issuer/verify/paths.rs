@@ -1,6 +1,8 @@
 //! Which requests a rule is about. A doubt goes against the caller: an exemption is read narrowly, and
 //! a demand for a scope widely.
 
+use std::borrow::Cow;
+
 use percent_encoding::percent_decode_str;
 
 /// One path as it is written, or all below one that ends in `/`.
@@ -16,7 +18,7 @@ impl Exempt {
         // Whoever exempts a home page does not mean the whole server.
         let is_folder = self.0.len() > 1 && self.0.ends_with('/');
         path.strip_prefix(&self.0)
-            .is_some_and(|rest| rest.is_empty() || (is_folder && !climbs(rest)))
+            .is_some_and(|rest| rest.is_empty() || (is_folder && !climbs(&decode(rest))))
     }
 }
 
@@ -26,17 +28,13 @@ pub(super) struct Guarded(Vec<String>);
 
 impl Guarded {
     pub(super) fn new(path: &str) -> Self {
-        Self(
-            segments(&percent_decode_str(path.trim()).decode_utf8_lossy())
-                .map(str::to_owned)
-                .collect(),
-        )
+        Self(segments(&decode(path.trim())).map(str::to_owned).collect())
     }
 
     pub(super) fn covers(&self, path: &str) -> bool {
-        let decoded = percent_decode_str(path).decode_utf8_lossy();
+        let decoded = decode(path);
         // A router splits before it decodes, and a file server afterwards.
-        self.leads(path) || self.leads(&decoded) || climbs(path)
+        self.leads(path) || self.leads(&decoded) || climbs(&decoded)
     }
 
     fn leads(&self, path: &str) -> bool {
@@ -50,9 +48,13 @@ fn segments(path: &str) -> impl Iterator<Item = &str> {
     path.split(['/', '\\']).filter(|segment| !matches!(*segment, "" | "."))
 }
 
+fn decode(path: &str) -> Cow<'_, str> {
+    percent_decode_str(path).decode_utf8_lossy()
+}
+
 /// Whether the path has a `..`, and so may lead anywhere.
-fn climbs(path: &str) -> bool {
-    segments(&percent_decode_str(path).decode_utf8_lossy()).any(|segment| segment == "..")
+fn climbs(decoded: &str) -> bool {
+    segments(decoded).any(|segment| segment == "..")
 }
 
 #[cfg(test)]
