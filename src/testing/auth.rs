@@ -23,6 +23,8 @@ pub enum RejectionShape {
     AfterMessages(usize),
     /// HTTP 401 with an HTML body and no gRPC status, as a proxy sends it.
     Http401,
+    /// HTTP 200 with an HTML body and no gRPC status, as when a proxy passes on a login page.
+    LoginPage,
 }
 
 /// A call that reached the gate.
@@ -69,18 +71,34 @@ pub struct MockAuth {
     pub(super) ended: watch::Sender<()>,
 }
 
+/// An id token that has not been ended.
+struct LiveToken {
+    issued_at: Instant,
+    /// How long after it was issued the gate learns of it.
+    lag: Duration,
+    /// Issued while the gate rejects new tokens.
+    too_new: bool,
+    expiry: Option<Instant>,
+}
+
 pub(super) struct State {
-    /// Live tokens, with their expiry.
-    tokens: HashMap<String, Option<Instant>>,
+    tokens: HashMap<String, LiveToken>,
     /// Why tokens that are no longer live were ended.
     last_ending: &'static str,
     refresh_tokens: HashSet<String>,
     lifetime: Duration,
+    lag: Duration,
     reject_all: bool,
+    reject_new: bool,
+    /// How many of the next id tokens are revoked as they are issued.
+    revoke_next: usize,
+    pub(super) forbidden: HashSet<String>,
     pub(super) shape: RejectionShape,
     pub(super) cut_streams: bool,
     pub(super) source_delay: Duration,
-    pub(super) source_failure: Option<SourceError>,
+    source_failure: Option<SourceError>,
+    /// How many of the next fetches fail, and how.
+    next_failures: Option<(usize, SourceError)>,
     issued: Vec<CachedTokens>,
     pub(super) calls: Vec<SeenCall>,
     pub(super) refreshes: Vec<TokenRefreshContext>,
@@ -93,11 +111,16 @@ impl Default for State {
             last_ending: "token unknown",
             refresh_tokens: HashSet::new(),
             lifetime: Duration::from_secs(3600),
+            lag: Duration::ZERO,
             reject_all: false,
+            reject_new: false,
+            revoke_next: 0,
+            forbidden: HashSet::new(),
             shape: RejectionShape::default(),
             cut_streams: true,
             source_delay: Duration::ZERO,
             source_failure: None,
+            next_failures: None,
             issued: Vec::new(),
             calls: Vec::new(),
             refreshes: Vec::new(),
@@ -111,8 +134,24 @@ impl State {
         match self.tokens.get(token.ok_or("token missing")?) {
             _ if self.reject_all => Err("token rejected"),
             None => Err(self.last_ending),
-            Some(Some(expiry)) if *expiry <= Instant::now() => Err("token expired"),
-            Some(expiry) => Ok(*expiry),
+            Some(live) if live.too_new || live.issued_at.elapsed() < live.lag => {
+                Err("token unknown")
+            }
+            Some(live) if live.expiry.is_some_and(|expiry| expiry <= Instant::now()) => {
+                Err("token expired")
+            }
+            Some(live) => Ok(live.expiry),
+        }
+    }
+
+    /// The error that this fetch ends in, if it is to fail.
+    pub(super) fn take_failure(&mut self) -> Option<SourceError> {
+        match &mut self.next_failures {
+            Some((left @ 1.., error)) => {
+                *left -= 1;
+                Some(error.clone())
+            }
+            _ => self.source_failure.clone(),
         }
     }
 
@@ -129,8 +168,15 @@ impl State {
             ["id", "refresh"].map(|kind| format!("mock-{kind}-{:016x}", fastrand::u64(..)));
         let tokens =
             CachedTokens::new(&id).with_refresh_token(&refresh).with_lifetime(self.lifetime);
-        let expiry = tokens.expires_at().map(|_| Instant::now() + self.lifetime);
-        self.tokens.insert(id, expiry);
+        if self.revoke_next > 0 {
+            self.revoke_next -= 1;
+            self.last_ending = "token revoked";
+        } else {
+            let issued_at = Instant::now();
+            let expiry = tokens.expires_at().map(|_| issued_at + self.lifetime);
+            let live = LiveToken { issued_at, lag: self.lag, too_new: self.reject_new, expiry };
+            self.tokens.insert(id, live);
+        }
         self.refresh_tokens.insert(refresh);
         self.issued.push(tokens.clone());
         tokens
@@ -174,6 +220,12 @@ impl MockAuth {
         self.revoke_tokens();
     }
 
+    /// Revokes the next `count` id tokens as they are issued, so that the gate never accepts them.
+    /// Their refresh tokens work. This replaces any earlier count.
+    pub fn revoke_next_tokens(&self, count: usize) {
+        self.state.lock().revoke_next = count;
+    }
+
     fn end_tokens(&self, why: &'static str) {
         let mut state = self.state.lock();
         state.tokens.clear();
@@ -185,6 +237,32 @@ impl MockAuth {
     pub fn set_reject_all(&self, reject: bool) {
         self.state.lock().reject_all = reject;
         self.ended.send_replace(());
+    }
+
+    /// Makes the gate reject the tokens issued from now on, as a proxy does that lacks a new signing
+    /// key. Older tokens go on working. Once this is switched off, the gate accepts the new ones too.
+    pub fn set_reject_new_tokens(&self, reject: bool) {
+        let mut state = self.state.lock();
+        state.reject_new = reject;
+        if !reject {
+            state.tokens.values_mut().for_each(|live| live.too_new = false);
+        }
+    }
+
+    /// Makes the gate learn of each token issued from now on `lag` late, as a replica does. Until
+    /// then the gate rejects that token. There is no lag by default.
+    pub fn set_token_lag(&self, lag: Duration) {
+        self.state.lock().lag = lag;
+    }
+
+    /// Sets whether the gate answers `PERMISSION_DENIED` to calls of one method,
+    /// `/package.Service/Method`. A call whose token is not valid is rejected as usual.
+    pub fn set_forbidden(&self, path: impl Into<String>, forbidden: bool) {
+        let paths = &mut self.state.lock().forbidden;
+        match forbidden {
+            true => paths.insert(path.into()),
+            false => paths.remove(&path.into()),
+        };
     }
 
     /// Sets how the gate rejects a new call.
@@ -211,6 +289,12 @@ impl MockAuth {
     /// Makes the source fail with `error`, until it is set to `None`.
     pub fn set_source_failure(&self, error: impl Into<Option<SourceError>>) {
         self.state.lock().source_failure = error.into();
+    }
+
+    /// Makes the source's next `count` fetches fail with `error`. They spend no refresh token. This
+    /// replaces any earlier count, and comes before [`set_source_failure`](Self::set_source_failure).
+    pub fn fail_next_fetches(&self, count: usize, error: SourceError) {
+        self.state.lock().next_failures = Some((count, error));
     }
 
     /// The tokens issued, oldest first.

@@ -52,11 +52,13 @@ where
         let mut state = self.auth.state.lock();
         let verdict = state.check(token.as_deref());
         let path = request.uri().path().to_owned();
+        let forbidden = state.forbidden.contains(&path);
         state.calls.push(SeenCall { path, token: token.clone(), accepted: verdict.is_ok() });
         let (shape, cut_streams) = (state.shape, state.cut_streams);
         drop(state);
 
         let rejection = match (verdict, shape) {
+            (Ok(_), _) if forbidden => Status::permission_denied("method forbidden").into_http(),
             (Ok(_), _) => {
                 let mut ended = match cut_streams {
                     true => Box::pin(token_ended(self.auth.clone(), token)) as BoxFuture<'_, _>,
@@ -85,13 +87,16 @@ where
                 GRPC_CONTENT_TYPE,
                 Body::new(Counted::new(Body::empty(), 0, why)),
             ),
-            (Err(why), RejectionShape::Http401) => {
-                let page = Body::new(format!("<html><body>{why}</body></html>"));
-                respond(StatusCode::UNAUTHORIZED, HeaderValue::from_static("text/html"), page)
-            }
+            (Err(why), RejectionShape::Http401) => page(StatusCode::UNAUTHORIZED, why),
+            (Err(why), RejectionShape::LoginPage) => page(StatusCode::OK, why),
         };
         Box::pin(async { Ok(rejection) })
     }
+}
+
+fn page(status: StatusCode, text: &str) -> Response<Body> {
+    let html = Body::new(format!("<html><body>{text}</body></html>"));
+    respond(status, HeaderValue::from_static("text/html"), html)
 }
 
 fn respond(status: StatusCode, content_type: HeaderValue, body: Body) -> Response<Body> {

@@ -3,18 +3,18 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
 use futures_util::stream;
-use tokio::io::copy_bidirectional_with_sizes;
+use tokio::io::{DuplexStream, copy_bidirectional_with_sizes};
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinSet;
 use tonic::service::Routes;
 use tonic::transport::{Endpoint, Server};
 
-use super::MockAuth;
 use super::echo::Echo;
 use super::notifier::{MockNotifier, Service};
 use super::proto::echo_server::EchoServer;
 use super::proto::notifier_server::NotifierServer;
+use super::{GateLayer, MockAuth};
 
 const BUFFER: usize = 64 * 1024;
 
@@ -24,14 +24,14 @@ pub struct MockServer {
     address: SocketAddr,
     auth: MockAuth,
     notifier: MockNotifier,
-    interruptions: mpsc::Sender<Interruption>,
+    interruptions: mpsc::Sender<(Interruption, oneshot::Sender<()>)>,
 }
 
 #[derive(Debug)]
-struct Interruption {
-    /// How long to refuse connections, if at all.
-    downtime: Option<Duration>,
-    done: oneshot::Sender<()>,
+enum Interruption {
+    GoAway,
+    DropConnections,
+    Restart { downtime: Duration },
 }
 
 impl MockServer {
@@ -57,16 +57,10 @@ impl MockServer {
         let notifier = MockNotifier::default();
         let routes = notifier.add_services(routes);
 
-        let (connections, mut accepted) = mpsc::unbounded_channel();
-        let incoming =
-            stream::poll_fn(move |cx| accepted.poll_recv(cx).map(|io| io.map(io::Result::Ok)));
-        let server =
-            Server::builder().max_concurrent_streams(None).layer(auth.gate()).add_routes(routes);
-        tokio::spawn(server.serve_with_incoming(incoming));
-
+        let gate = auth.gate();
         let (interruptions, commands) = mpsc::channel(1);
         tokio::spawn(async move {
-            if let Err(error) = relay(listener, connections, commands).await {
+            if let Err(error) = relay(listener, gate, routes, commands).await {
                 tracing::error!(%error, "the mock server stopped");
             }
         });
@@ -94,20 +88,28 @@ impl MockServer {
             .expect("an address makes a valid URI")
     }
 
+    /// Starts to close every connection gracefully, with a GOAWAY, as a server does before it is
+    /// replaced. Open calls go on, and new connections are accepted.
+    ///
+    /// The GOAWAY may still be on its way to the client when this returns.
+    pub async fn go_away(&self) {
+        self.interrupt(Interruption::GoAway).await;
+    }
+
     /// Closes every connection, with no GOAWAY. New ones are accepted.
     pub async fn drop_connections(&self) {
-        self.interrupt(None).await;
+        self.interrupt(Interruption::DropConnections).await;
     }
 
     /// Closes every connection, refuses new ones for `downtime`, and returns once the server listens
     /// on its port again. Tokens stay valid.
     pub async fn restart(&self, downtime: Duration) {
-        self.interrupt(Some(downtime)).await;
+        self.interrupt(Interruption::Restart { downtime }).await;
     }
 
-    async fn interrupt(&self, downtime: Option<Duration>) {
+    async fn interrupt(&self, interruption: Interruption) {
         let (done, finished) = oneshot::channel();
-        let _ = self.interruptions.send(Interruption { downtime, done }).await;
+        let _ = self.interruptions.send((interruption, done)).await;
         finished.await.expect("the mock server has stopped");
     }
 }
@@ -145,12 +147,26 @@ async fn rebind(address: SocketAddr) -> io::Result<TcpSocket> {
     bind(address)
 }
 
+/// Serves the connections that are sent to it. When the sender is dropped, each gets a GOAWAY.
+fn serve(gate: &GateLayer, routes: &Routes) -> mpsc::UnboundedSender<DuplexStream> {
+    let (connections, mut accepted) = mpsc::unbounded_channel();
+    let incoming =
+        stream::poll_fn(move |cx| accepted.poll_recv(cx).map(|io| io.map(io::Result::Ok)));
+    let mut server = Server::builder().max_concurrent_streams(None).layer(gate.clone());
+    // tonic shuts down gracefully at the end of `incoming` only if it was given a signal.
+    let never = std::future::pending();
+    tokio::spawn(server.add_routes(routes.clone()).serve_with_incoming_shutdown(incoming, never));
+    connections
+}
+
 /// Copies between each socket and the server, which offers no way to cut a connection of its own.
 async fn relay(
     mut listener: TcpListener,
-    connections: mpsc::UnboundedSender<tokio::io::DuplexStream>,
-    mut interruptions: mpsc::Receiver<Interruption>,
+    gate: GateLayer,
+    routes: Routes,
+    mut interruptions: mpsc::Receiver<(Interruption, oneshot::Sender<()>)>,
 ) -> io::Result<()> {
+    let mut connections = serve(&gate, &routes);
     let mut open = JoinSet::new();
     loop {
         tokio::select! {
@@ -165,15 +181,19 @@ async fn relay(
             }
             Some(_) = open.join_next() => {}
             interruption = interruptions.recv() => {
-                let Some(Interruption { downtime, done }) = interruption else { return Ok(()) };
-                open.shutdown().await;
-                if let Some(downtime) = downtime {
-                    let address = listener.local_addr()?;
-                    drop(listener);
-                    // Bound but not listening: the port stays ours, and connections are refused.
-                    let socket = rebind(address).await?;
-                    tokio::time::sleep(downtime).await;
-                    listener = socket.listen(1024)?;
+                let Some((interruption, done)) = interruption else { return Ok(()) };
+                match interruption {
+                    Interruption::GoAway => connections = serve(&gate, &routes),
+                    Interruption::DropConnections => open.shutdown().await,
+                    Interruption::Restart { downtime } => {
+                        open.shutdown().await;
+                        let address = listener.local_addr()?;
+                        drop(listener);
+                        // Bound but not listening: the port stays ours, and connections are refused.
+                        let socket = rebind(address).await?;
+                        tokio::time::sleep(downtime).await;
+                        listener = socket.listen(1024)?;
+                    }
                 }
                 let _ = done.send(());
             }

@@ -17,8 +17,8 @@ impl TokenSource for MockSource {
             tokio::time::sleep(delay).await;
         }
         let mut state = self.0.state.lock();
-        if let Some(error) = &state.source_failure {
-            return Err(error.clone());
+        if let Some(error) = state.take_failure() {
+            return Err(error);
         }
         if request.refresh_token().is_some_and(|token| !state.spend(token)) {
             return Err(SourceError::rejected("the refresh token is spent or revoked"));

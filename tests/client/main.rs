@@ -10,6 +10,7 @@ mod stacks;
 mod stores;
 mod streams;
 mod telemetry;
+mod trouble;
 
 #[path = "../common/mod.rs"]
 mod common;

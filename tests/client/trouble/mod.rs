@@ -1,0 +1,3 @@
+//! Calls and streams under ordinary trouble: late replicas, outages and closing connections.
+
+mod faults;
