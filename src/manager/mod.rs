@@ -1,220 +1,38 @@
 //! Decides when tokens are replaced, and replaces them once for everyone.
 //!
-//! [`state`] decides, [`shared`] starts tasks and timers on those decisions, [`refresh`] is the one
-//! refresh under way, [`procedure`] its steps, and [`ledger`] takes turns at the store.
+//! There are four parts. [`state`] decides, [`refresh`] is the task that gets new tokens, [`saving`]
+//! deals with the store, and [`timers`] say when something is due. [`coordinator`] joins them behind
+//! the public [`handle`].
+//!
+//! The state's lock comes first: other locks are taken while it is held, never the other way round.
 
+mod backoffs;
 mod builder;
+mod close_signal;
+mod coordinator;
+mod current;
 mod guard;
+mod handle;
 mod hooks;
-mod ledger;
+mod outcome;
 mod policy;
-mod procedure;
+mod queue;
 mod refresh;
+mod refresh_state;
+mod saving;
 mod schedule;
 mod scope;
-mod session;
-mod shared;
+mod settings;
+mod shared_state;
+mod source;
 mod state;
 mod status;
 #[cfg(test)]
 mod tests;
-
-use std::fmt;
-use std::sync::Arc;
-use std::time::Duration;
-
-use http::HeaderMap;
-use http::header::AUTHORIZATION;
+mod timers;
 
 pub use self::builder::TokenManagerBuilder;
+pub use self::handle::TokenManager;
 pub use self::hooks::TokenRefreshHooks;
 pub use self::policy::{RefreshFailureAction, TokenRefreshPolicy};
-use self::shared::Shared;
-use self::state::{Need, State};
 pub use self::status::{StatusSubscription, TokenStatus};
-use crate::provider::{CurrentTokenProvider, Replacement};
-use crate::rt::wall_clock;
-use crate::source::TokenSource;
-use crate::token::{CachedTokens, Token, TokenError, TokenRefreshContext, TokenRefreshReason};
-
-/// Keeps one account's token fresh.
-///
-/// Clones share everything, and dropping the last one ends the background work. At most one refresh
-/// runs at a time, in a task of its own, so a manager is used inside a Tokio runtime.
-///
-/// ```
-/// use std::time::Duration;
-/// use tonic_reauth::{CachedTokens, TokenManager, source_fn};
-///
-/// # #[tokio::main] async fn main() -> Result<(), tonic_reauth::TokenError> {
-/// let source = source_fn(|_request| async {
-///     Ok(CachedTokens::new("token").with_lifetime(Duration::from_secs(3600)))
-/// });
-/// let tokens = TokenManager::builder(source).build();
-/// assert_eq!(tokens.get().await?.expose(), "token");
-/// # Ok(()) }
-/// ```
-#[derive(Clone)]
-pub struct TokenManager(Arc<Handle>);
-
-/// Tasks hold the [`Shared`], and users hold this, so its drop means that no user is left.
-struct Handle(Arc<Shared>);
-
-impl Drop for Handle {
-    fn drop(&mut self) {
-        self.0.close();
-    }
-}
-
-impl TokenManager {
-    /// Starts to set up a manager that gets its tokens from `source`.
-    pub fn builder(source: impl TokenSource) -> TokenManagerBuilder {
-        TokenManagerBuilder::new(Arc::new(source))
-    }
-
-    #[inline]
-    fn shared(&self) -> &Arc<Shared> {
-        &self.0.0
-    }
-
-    /// The current token, after a refresh or login if there is no usable one.
-    ///
-    /// # Errors
-    ///
-    /// The error of the refresh that this call waited for, or of the last one during its back-off.
-    pub async fn get(&self) -> Result<Token, TokenError> {
-        match self.current_token() {
-            Some(token) => Ok(token),
-            None => self.shared().obtain(Need::Any).await.map(Replacement::into_token),
-        }
-    }
-
-    /// `authorization: Bearer <token>`, for clients that the layer does not wrap.
-    ///
-    /// # Errors
-    ///
-    /// As for [`get`](Self::get).
-    pub async fn to_headers(&self) -> Result<HeaderMap, TokenError> {
-        Ok(HeaderMap::from_iter([(AUTHORIZATION, self.get().await?.bearer_header().clone())]))
-    }
-
-    /// Stops handing out the current token. Nothing is fetched until the next use.
-    pub fn invalidate(&self) {
-        self.shared().update(State::invalidate);
-    }
-
-    /// Starts a refresh in the background, unless one is under way or backing off. The current token
-    /// stays in use until it ends.
-    pub fn refresh(&self) {
-        self.shared().start_in_background(TokenRefreshReason::Manual);
-    }
-
-    /// Refreshes, or joins the refresh under way, and returns its token.
-    ///
-    /// # Errors
-    ///
-    /// As for [`get`](Self::get).
-    pub async fn refresh_and_get(&self) -> Result<Token, TokenError> {
-        self.shared().obtain(Need::New).await.map(Replacement::into_token)
-    }
-
-    /// Refreshes after each `interval`, whether or not the token is in use. A later call replaces
-    /// the interval, and `None` ends it. An interval below 100 ms is raised to that, with a warning.
-    pub fn refresh_every(&self, interval: impl Into<Option<Duration>>) {
-        self.shared().refresh_every(interval.into());
-    }
-
-    /// Takes over the tokens of a login that was done elsewhere, and saves them. They win over a
-    /// refresh under way. With only a refresh token, leave the id token empty.
-    ///
-    /// # Errors
-    ///
-    /// If the id token is invalid, nothing changes. If the store fails, the tokens are in use all
-    /// the same, and the save is tried again.
-    pub async fn set_tokens(&self, tokens: CachedTokens) -> Result<(), TokenError> {
-        session::set_tokens(self.shared(), tokens).await
-    }
-
-    /// Forgets the tokens, clears the store, and has the source revoke them. Callers that wait for
-    /// a refresh get an error, and its tokens are revoked too. The next use logs in.
-    ///
-    /// # Errors
-    ///
-    /// If the store or the revocation failed. The other steps were taken all the same.
-    pub async fn logout(&self) -> Result<(), TokenError> {
-        session::logout(self.shared()).await
-    }
-
-    /// Waits until a refresh under way has been saved, and ends all background work. A login that
-    /// waits for a person is abandoned. Afterwards the current token serves until it expires.
-    ///
-    /// # Errors
-    ///
-    /// If the store still lacks the newest tokens after one last try.
-    pub async fn shutdown(&self) -> Result<(), TokenError> {
-        session::shutdown(self.shared()).await
-    }
-
-    /// Whether there is a token to hand out.
-    pub fn status(&self) -> TokenStatus {
-        self.shared().state.lock().status(wall_clock())
-    }
-
-    /// Subscribes to changes of [`status`](Self::status).
-    pub fn subscribe(&self) -> StatusSubscription {
-        StatusSubscription::new(self.shared().status.subscribe())
-    }
-
-    /// Uses `source` from the next refresh on, and ends any back-off.
-    ///
-    /// The tokens stay, so the new source is handed the old refresh token. If it must not see that,
-    /// call [`logout`](Self::logout) first.
-    pub fn set_source(&self, source: impl TokenSource) {
-        let _old = std::mem::replace(&mut *self.shared().source.lock(), Arc::new(source));
-        self.shared().update(State::end_backoff);
-    }
-
-    /// Sets the credentials of type `T` that the source reads from its
-    /// [`TokenRequest`](crate::TokenRequest), and ends any back-off.
-    pub fn set_credentials<T: Send + Sync + 'static>(&self, credentials: T) {
-        self.update_credentials(|_| credentials);
-    }
-
-    /// Like [`set_credentials`](Self::set_credentials), from their previous value, in one step.
-    /// `update` must not set this manager's credentials itself.
-    pub fn update_credentials<T: Send + Sync + 'static>(
-        &self,
-        update: impl FnOnce(Option<&T>) -> T,
-    ) {
-        {
-            let mut credentials = self.shared().credentials.lock();
-            let next = update(credentials.get());
-            credentials.set(next);
-        }
-        self.shared().update(State::end_backoff);
-    }
-}
-
-impl CurrentTokenProvider for TokenManager {
-    #[inline]
-    fn current_token(&self) -> Option<Token> {
-        self.shared().current_token()
-    }
-
-    async fn replace_token(
-        &self,
-        rejected: Option<&Token>,
-        context: TokenRefreshContext,
-    ) -> Result<Replacement, TokenError> {
-        self.shared().obtain(rejected.map_or(Need::Any, |token| Need::Other(token, context))).await
-    }
-}
-
-impl fmt::Debug for TokenManager {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("TokenManager")
-            .field("account", &self.shared().config.account)
-            .field("status", &self.status())
-            .finish_non_exhaustive()
-    }
-}

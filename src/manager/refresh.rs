@@ -1,59 +1,56 @@
-//! The task of one refresh: how it starts, ends, and gives way to a logout.
+//! The task of one refresh: lock, load, adopt or fetch, save, publish.
 
-use std::future::Future;
 use std::sync::Arc;
 
-use tokio::sync::watch;
 use tokio::time::Instant;
-use tracing::Instrument as _;
 
-use super::hooks::Event;
-use super::ledger::Ticket;
-use super::scope::{Caller, Scope};
-use super::session;
-use super::shared::Shared;
-use super::state::{Outcome, State};
+use super::guard::guard;
+use super::hooks::{Event, Hooks};
+use super::outcome::Outcome;
+use super::policy::{RefreshFailureAction, TokenRefreshPolicy};
+use super::refresh_state::{Overtaken, RefreshState};
+use super::saving::{OnConflict, Reservation, StoreAccess};
+use super::schedule;
+use super::settings::Settings;
+use super::source::{Fetch, Source, WaitsFor};
+use super::state::Origin;
 use crate::provider::Replacement;
-use crate::rt::{self, BoxFuture};
-use crate::source::DynSource;
+use crate::rt::wall_clock;
 use crate::telemetry;
-use crate::token::{CachedTokens, Token, TokenError, TokenErrorKind, TokenRefreshContext};
+use crate::token::{
+    CachedTokens, Token, TokenError, TokenErrorKind, TokenRefreshContext, TokenRefreshReason,
+};
 
-/// A refresh that the state knows of, and that has yet to be spawned.
-pub(super) struct Refresh {
-    job: Job,
-    ticket: Ticket,
-}
-
-pub(super) struct Job {
-    pub(super) shared: Arc<Shared>,
-    pub(super) source: Arc<dyn DynSource>,
-    pub(super) context: TokenRefreshContext,
-    /// A caller asked for it, not a timer, so it may lead to a login that needs a person.
-    pub(super) attended: bool,
-    /// Has a value before the job is done if `logout` or `set_tokens` overtook it.
-    outcome: watch::Receiver<Option<Outcome>>,
-    _alive: watch::Receiver<()>,
+/// Who asked for a refresh.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Trigger {
+    /// A caller needs it, so it may lead to a login that needs a person.
+    Caller,
+    /// It is due by the clock, and nobody may be there to log in.
+    Schedule,
 }
 
 /// Usable tokens.
-pub(super) struct Got {
-    pub(super) tokens: CachedTokens,
-    pub(super) token: Token,
-    /// From the source, not from the store.
-    pub(super) issued: bool,
+struct NewTokens {
+    tokens: CachedTokens,
+    token: Token,
+    origin: Origin,
 }
 
 /// Why a refresh ends without tokens.
-pub(super) enum Stop {
+enum Stop {
     Failed(TokenError),
-    /// Only a login would help, and a timer starts none.
+    /// Only a login would help, and a scheduled refresh starts none.
     NeedsLogin,
-    /// With the source's answer, if one is still to come.
+    /// With the source's answer, if one is still to be dealt with.
     Overtaken(Option<Fetch>),
 }
 
-pub(super) type Fetch = BoxFuture<'static, Result<CachedTokens, TokenError>>;
+impl Stop {
+    fn overtaken_with(tokens: CachedTokens) -> Self {
+        Self::Overtaken(Some(Box::pin(async { Ok(tokens) })))
+    }
+}
 
 impl From<TokenError> for Stop {
     fn from(error: TokenError) -> Self {
@@ -61,46 +58,263 @@ impl From<TokenError> for Stop {
     }
 }
 
-impl Refresh {
-    pub(super) fn begin(
-        shared: &Arc<Shared>,
-        state: &mut State,
-        context: TokenRefreshContext,
-        attended: bool,
-    ) -> Self {
-        let (source, outcome) = (shared.source.lock().clone(), state.begin_flight());
-        let _alive = shared.jobs.subscribe();
-        let job = Job { shared: shared.clone(), source, context, attended, outcome, _alive };
-        Self { job, ticket: state.turns.queue(shared) }
-    }
-
-    /// The state must be unlocked: a job that cannot be spawned is dropped, which locks it.
-    pub(super) fn spawn(self, scope: Scope) {
-        let shared = self.job.shared.clone();
-        let span = tracing::info_span!(
-            "token_refresh",
-            account = &*shared.config.account,
-            reason = tracing::field::Empty,
-            source = %self.job.context.source(),
-            attempt = self.job.context.attempt(),
-        );
-        rt::spawn(scope.enter(&shared, Caller::Helper, self.job.run(self.ticket)).instrument(span));
+impl From<Overtaken> for Stop {
+    fn from(_: Overtaken) -> Self {
+        Self::Overtaken(None)
     }
 }
 
-impl Job {
-    async fn run(mut self, ticket: Ticket) {
+/// What came of asking the source. Unlike a [`Stop`], this error may still lead to a login.
+type Reply = Result<NewTokens, TokenError>;
+
+pub(super) struct Refresh {
+    state: RefreshState,
+    source: Source,
+    hooks: Hooks,
+    policy: Arc<dyn TokenRefreshPolicy>,
+    settings: Settings,
+    context: TokenRefreshContext,
+    trigger: Trigger,
+}
+
+impl Refresh {
+    pub(super) fn new(
+        state: RefreshState,
+        source: Source,
+        hooks: Hooks,
+        policy: Arc<dyn TokenRefreshPolicy>,
+        settings: Settings,
+        context: TokenRefreshContext,
+        trigger: Trigger,
+    ) -> Self {
+        Self { state, source, hooks, policy, settings, context, trigger }
+    }
+
+    pub(super) fn span(&self) -> tracing::Span {
+        tracing::info_span!(
+            "token_refresh",
+            account = &*self.settings.account,
+            reason = tracing::field::Empty,
+            source = %self.context.source(),
+            attempt = self.context.attempt(),
+        )
+    }
+
+    pub(super) async fn run(mut self, reservation: Reservation) {
         let started = Instant::now();
-        let mut turn = ticket.wait().await;
-        let got = self.get(&mut turn).await.and_then(|got| self.publish(got));
-        if matches!(got, Err(Stop::Overtaken(_))) {
+        let mut store = reservation.wait().await;
+        let result = self.replace_tokens(&mut store).await;
+        if matches!(result, Err(Stop::Overtaken(_))) {
             // The lock goes straight to whoever overtook us, so no other process gets between.
-            drop(turn);
+            drop(store);
         } else {
-            turn.finish().await;
+            store.finish().await;
         }
-        let (label, outcome) = match got {
-            Ok(got) => (if got.issued { "issued" } else { "adopted" }, self.announce(got).await),
+        let (label, outcome) = self.conclude(result).await;
+        telemetry::refresh(self.context.reason(), label, started.elapsed());
+        self.state.finish(outcome);
+    }
+
+    async fn replace_tokens(&mut self, store: &mut StoreAccess) -> Result<NewTokens, Stop> {
+        let locked = self.lock(store).await?;
+        let (changed, loaded) = match self.state.unless_overtaken(store.load_changed()).await? {
+            Ok(changed) => (changed, Ok(())),
+            // Nobody else can have spent a refresh token that was never saved.
+            Err(_) if store.has_unsaved_tokens() => (None, Ok(())),
+            Err(error) => (None, Err(error)),
+        };
+        let new = match self.adopt(changed)? {
+            Some(adopted) => adopted,
+            None => self.fetch_and_save(store, locked.and(loaded)).await?,
+        };
+        match self.state.publish(new.tokens.clone(), new.token.clone(), new.origin) {
+            Ok(()) => Ok(new),
+            Err(Overtaken) => Err(Stop::overtaken_with(new.tokens)),
+        }
+    }
+
+    async fn lock(&self, store: &mut StoreAccess) -> Result<Result<(), TokenError>, Overtaken> {
+        // The lock's holder may be in a login. Only a caller waits that long for it.
+        let waits_for = match self.trigger {
+            Trigger::Caller => self.source.login_waits_for(),
+            Trigger::Schedule => WaitsFor::Program,
+        };
+        self.state.unless_overtaken(store.lock_within(waits_for.limit(&self.settings))).await
+    }
+
+    /// Keeps what someone else stored, and returns it if the source then need not be asked.
+    fn adopt(&self, changed: Option<CachedTokens>) -> Result<Option<NewTokens>, Overtaken> {
+        let Some(tokens) = changed.map(schedule::found) else { return Ok(None) };
+        let is_new = match self.state.update(|state| state.keep(tokens.clone()))? {
+            Some(previous) => previous.id_token() != tokens.id_token(),
+            // On a manager that has not been used, "refresh" means the token in the store.
+            None => self.context.reason() != TokenRefreshReason::Manual,
+        };
+        let token = Token::build(tokens.id_token(), tokens.expires_at()).ok();
+        let token = token.filter(|token| is_new && !token.is_expired_at(wall_clock()));
+        Ok(token.map(|token| NewTokens { tokens, token, origin: Origin::Adopted }))
+    }
+
+    /// Gets tokens from the source: with the refresh token if there is one, or else by a login.
+    /// `store_ready` says whether the store was locked and read.
+    async fn fetch_and_save(
+        &mut self,
+        store: &mut StoreAccess,
+        store_ready: Result<(), TokenError>,
+    ) -> Result<NewTokens, Stop> {
+        let (held, refusal) =
+            self.state.update(|state| (state.tokens().cloned(), state.refusal().cloned()))?;
+        if held.is_none() && self.context.reason() == TokenRefreshReason::ExpiredCachedToken {
+            self.context = TokenRefreshContext::new(TokenRefreshReason::FirstLogin)
+                .with_attempt(self.context.attempt());
+        }
+        tracing::Span::current().record("reason", self.context.reason().as_str());
+        let renewable = held.as_ref().is_some_and(|held| held.refresh_token().is_some());
+        let login_is_costly =
+            refusal.is_some() || self.source.login_waits_for() == WaitsFor::Person;
+        if let Err(error) = store_ready {
+            // Only a program that logs itself in for each token has nothing to lose by going on.
+            if held.is_none() || renewable || login_is_costly {
+                return Err(self.report(error).await?.into());
+            }
+            tracing::warn!(%error, "going on without the store");
+        }
+        if !renewable && login_is_costly && self.trigger == Trigger::Schedule {
+            return Err(Stop::NeedsLogin);
+        }
+        if let Some(refusal) = refusal {
+            self.consult_policy(refusal).await?;
+        }
+
+        self.state.unless_overtaken(self.hooks.run(Event::Start(self.context))).await??;
+        if renewable {
+            let error = match self.renew(store).await? {
+                Ok(new) => return Ok(new),
+                Err(error) => self.report(error).await?,
+            };
+            match (self.trigger, error.kind()) {
+                (Trigger::Caller, _) => self.consult_policy(error).await?,
+                (Trigger::Schedule, TokenErrorKind::Refused) => return Err(Stop::NeedsLogin),
+                (Trigger::Schedule, _) => return Err(error.into()),
+            }
+        }
+        let previous = self.state.tokens()?.map(CachedTokens::without_refresh_token);
+        match self.ask(store, previous).await? {
+            Ok(new) => Ok(new),
+            Err(error) => Err(self.report(error).await?.into()),
+        }
+    }
+
+    /// Spends the refresh token, and forgets it if it is refused.
+    async fn renew(&self, store: &mut StoreAccess) -> Result<Reply, Stop> {
+        let mut retried = false;
+        loop {
+            let tried = self.state.tokens()?;
+            let refusal = match self.ask(store, tried.clone()).await? {
+                Err(error) if error.kind() == TokenErrorKind::Refused => error,
+                reply => return Ok(reply),
+            };
+            // A writer that does not honour the lock may have rotated the token under us.
+            let changed = self.state.unless_overtaken(store.load_changed()).await?;
+            let loaded = changed.is_ok();
+            if let Some(adopted) = self.adopt(changed.unwrap_or_default())? {
+                return Ok(Ok(adopted));
+            }
+            let held = self.state.tokens()?;
+            let [tried, held] = [&tried, &held].map(|tokens| tokens.as_ref()?.refresh_token());
+            if held.is_some() && held != tried {
+                if std::mem::replace(&mut retried, true) {
+                    return Err(self.report(refusal).await?.into());
+                }
+                continue;
+            }
+            self.state.update(|state| state.forget_refresh_token(refusal.clone()))?;
+            store.stage(None, OnConflict::KeepTheirs);
+            if loaded {
+                let _ = store.write().await;
+            }
+            return Ok(Err(refusal));
+        }
+    }
+
+    /// Asks the source once, and saves its answer.
+    async fn ask(
+        &self,
+        store: &mut StoreAccess,
+        previous: Option<CachedTokens>,
+    ) -> Result<Reply, Stop> {
+        let renewing = previous.as_ref().is_some_and(|held| held.refresh_token().is_some());
+        let waits_for = if renewing { WaitsFor::Program } else { self.source.login_waits_for() };
+        let mut fetch = self.source.fetch(self.context, previous, waits_for);
+        let mut tokens = match self.state.unless_overtaken(&mut fetch).await {
+            Ok(Ok(tokens)) => schedule::issued(tokens, wall_clock()),
+            Ok(Err(error)) => return Ok(Err(error)),
+            // Nobody needs to finish a prompt whose result would be thrown away.
+            Err(Overtaken) if waits_for == WaitsFor::Person => return Err(Stop::Overtaken(None)),
+            Err(Overtaken) => return Err(Stop::Overtaken(Some(fetch))),
+        };
+
+        let token = Token::build(tokens.id_token(), tokens.expires_at());
+        if let Err(error) = &token {
+            // The old refresh token may be spent, so a new one is kept though the reply is useless.
+            let Some(refresh_token) = tokens.refresh_token() else { return Ok(Err(error.clone())) };
+            tokens = CachedTokens::new("").with_refresh_token(refresh_token);
+        }
+        let tokens = self.save(store, tokens).await?;
+        let after_rejection = self.context.reason().is_rejection();
+        let origin = if after_rejection { Origin::IssuedAfterRejection } else { Origin::Issued };
+        Ok(token.map(|token| NewTokens { tokens, token, origin }))
+    }
+
+    /// Keeps and saves `tokens`, with the old refresh token if they bring none.
+    async fn save(
+        &self,
+        store: &mut StoreAccess,
+        mut tokens: CachedTokens,
+    ) -> Result<CachedTokens, Stop> {
+        let kept = self.state.update(|state| {
+            let old = state.tokens().and_then(CachedTokens::refresh_token);
+            if let (None, Some(old)) = (tokens.refresh_token(), old) {
+                tokens = tokens.clone().with_refresh_token(old);
+            }
+            state.keep(tokens.clone());
+        });
+        if kept.is_err() {
+            return Err(Stop::overtaken_with(tokens));
+        }
+        store.stage(Some(tokens.clone()), OnConflict::KeepTheirs);
+        if store.is_locked() {
+            // The saver reports a failure, and tries the write again later.
+            let _ = store.write().await;
+        }
+        Ok(tokens)
+    }
+
+    /// Shows `error` to the failure hook, and gives it back unless the hook fails.
+    async fn report(&self, error: TokenError) -> Result<TokenError, Stop> {
+        self.state.unless_overtaken(self.hooks.run(Event::Failure(self.context, &error))).await??;
+        Ok(error)
+    }
+
+    /// Succeeds if the policy wants a login after `error`.
+    async fn consult_policy(&self, error: TokenError) -> Result<(), Stop> {
+        let decide = async { self.policy.decide(self.context, &error) };
+        match guard(TokenErrorKind::Hook, self.settings.refresh_timeout, decide).await? {
+            RefreshFailureAction::FallbackToOtp => {
+                tracing::info!(%error, "falling back to a login");
+                Ok(())
+            }
+            RefreshFailureAction::Raise => Err(error.into()),
+        }
+    }
+
+    /// Does what is left once the store is free. Returns the metric's label, and the outcome.
+    async fn conclude(&self, result: Result<NewTokens, Stop>) -> (&'static str, Outcome) {
+        match result {
+            Ok(new) => {
+                let label = if new.origin == Origin::Adopted { "adopted" } else { "issued" };
+                (label, Outcome::Done(self.announce(new).await))
+            }
             Err(Stop::Failed(error)) => {
                 tracing::warn!(%error, "token refresh failed");
                 let refused = error.kind() == TokenErrorKind::Refused;
@@ -114,95 +328,32 @@ impl Job {
                 self.discard(fetch).await;
                 ("overtaken", Outcome::Undecided)
             }
-        };
-        telemetry::refresh(self.context.reason(), label, started.elapsed());
-        let _ = self.update(|state| {
-            if let Outcome::Done(result) = &outcome {
-                let published = state.flight.as_ref().is_some_and(|flight| flight.published);
-                if let (Err(error), false) = (result, published) {
-                    state.back_off(error.clone(), Instant::now());
-                }
-                // The timer may have fired in vain while this refresh was under way.
-                self.shared.set_timer(state);
-            }
-            state.end_flight(outcome);
-        });
-    }
-
-    fn publish(&self, got: Got) -> Result<Got, Stop> {
-        let published = self.update(|state| {
-            self.shared.publish(
-                state,
-                got.tokens.clone(),
-                Some(got.token.clone()),
-                self.mends(&got),
-            );
-            if let Some(flight) = &mut state.flight {
-                flight.published = true;
-            }
-        });
-        match published {
-            Ok(()) => Ok(got),
-            Err(_) => Err(Stop::Overtaken(Some(Box::pin(async { Ok(got.tokens) })))),
         }
     }
 
-    /// Whether the token is newer than a rejection. One from an early refresh may be older.
-    fn mends(&self, got: &Got) -> bool {
-        got.issued && self.context.reason().is_rejection()
-    }
-
-    async fn announce(&self, got: Got) -> Outcome {
-        tracing::debug!(issued = got.issued, expires_at = ?got.tokens.expires_at(), "new token in use");
-        if got.issued
-            && let Err(error) = self.shared.hook(Event::Success(self.context, &got.tokens)).await
-        {
-            return Outcome::Done(Err(error.without_secrets(&got.tokens.secrets())));
+    async fn announce(&self, new: NewTokens) -> Result<Replacement, TokenError> {
+        let issued = new.origin != Origin::Adopted;
+        tracing::debug!(issued, expires_at = ?new.tokens.expires_at(), "new token in use");
+        if issued {
+            let hook = self.hooks.run(Event::Success(self.context, &new.tokens)).await;
+            hook.map_err(|error| error.without_secrets(&new.tokens.secrets()))?;
         }
-        let replacement = if self.mends(&got) { Replacement::issued } else { Replacement::adopted };
-        Outcome::Done(Ok(replacement(got.token)))
+        Ok(match new.origin {
+            Origin::IssuedAfterRejection => Replacement::issued(new.token),
+            // The token of an early refresh may be older than a waiting caller's rejection.
+            Origin::Issued | Origin::Adopted => Replacement::adopted(new.token),
+        })
     }
 
     /// Revokes tokens that arrive after a logout.
     async fn discard(&self, fetch: Option<Fetch>) {
-        let logged_out = matches!(*self.outcome.borrow(), Some(Outcome::Done(Err(_))));
+        let logged_out = self.state.is_overtaken_by_logout();
         if let Some(fetch) = fetch
             && let Ok(tokens) = fetch.await
             && logged_out
-            && let Err(error) = session::revoke(&self.shared, &*self.source, tokens).await
+            && let Err(error) = self.source.revoke(tokens).await
         {
             tracing::warn!(%error, "tokens that were issued during a logout were not revoked");
         }
-    }
-
-    /// Changes the state, unless this job has been overtaken.
-    pub(super) fn update<T>(&self, change: impl FnOnce(&mut State) -> T) -> Result<T, Stop> {
-        // The outcome is only ever sent under the state's lock.
-        self.shared
-            .update(|state| {
-                let live = self.outcome.borrow().is_none();
-                live.then(|| change(state))
-            })
-            .ok_or(Stop::Overtaken(None))
-    }
-
-    pub(super) async fn unless_overtaken<T>(
-        &self,
-        work: impl Future<Output = T>,
-    ) -> Result<T, Stop> {
-        let mut outcome = self.outcome.clone();
-        let overtaken = async {
-            let _ = outcome.wait_for(Option::is_some).await;
-        };
-        rt::unless(overtaken, work).await.ok_or(Stop::Overtaken(None))
-    }
-}
-
-impl Drop for Job {
-    /// Frees the waiters if the job was dropped with its runtime. A manager can outlive one.
-    fn drop(&mut self) {
-        let _ = self.update(|state| {
-            state.end_flight(Outcome::Done(Err(TokenError::no_runtime())));
-        });
     }
 }

@@ -1,11 +1,21 @@
 //! Tells a manager when it is called from inside its own refresh, for which it must not wait.
 
 use std::future::Future;
-
-use super::shared::Shared;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 tokio::task_local! {
     static SCOPE: Scope;
+}
+
+/// Tells one manager from the others in the process.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct ManagerId(usize);
+
+impl ManagerId {
+    pub(super) fn unique() -> Self {
+        static NEXT: AtomicUsize = AtomicUsize::new(0);
+        Self(NEXT.fetch_add(1, Ordering::Relaxed))
+    }
 }
 
 /// Who is calling.
@@ -20,7 +30,7 @@ pub(super) enum Caller {
 /// The managers that wait for the running task, innermost last. There are several when one
 /// manager's source uses a channel that another manager authenticates.
 #[derive(Clone, Default)]
-pub(super) struct Scope(Vec<(usize, Caller)>);
+pub(super) struct Scope(Vec<(ManagerId, Caller)>);
 
 impl Scope {
     pub(super) fn current() -> Self {
@@ -29,11 +39,11 @@ impl Scope {
 
     pub(super) fn enter<F: Future>(
         mut self,
-        manager: &Shared,
+        manager: ManagerId,
         caller: Caller,
         work: F,
     ) -> impl Future<Output = F::Output> + use<F> {
-        self.0.push((id(manager), caller));
+        self.0.push((manager, caller));
         SCOPE.scope(self, work)
     }
 
@@ -44,13 +54,8 @@ impl Scope {
     }
 
     #[inline]
-    pub(super) fn caller(manager: &Shared) -> Option<Caller> {
-        let find = |scope: &Self| scope.0.iter().rfind(|entry| entry.0 == id(manager)).copied();
+    pub(super) fn caller(manager: ManagerId) -> Option<Caller> {
+        let find = |scope: &Self| scope.0.iter().rfind(|entry| entry.0 == manager).copied();
         SCOPE.try_with(find).ok()?.map(|(_, caller)| caller)
     }
-}
-
-#[inline]
-fn id(manager: &Shared) -> usize {
-    std::ptr::from_ref(manager).addr()
 }

@@ -1,62 +1,21 @@
 //! What a manager knows, and what it decides from that. Nothing here waits or does I/O.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, SystemTime};
 
 use tokio::sync::watch;
 use tokio::time::Instant;
 
-use super::TokenStatus;
-use super::ledger::Turns;
-use crate::backoff::Backoff;
+use super::backoffs::Backoffs;
+use super::current::Current;
+use super::outcome::{Outcome, OutcomeReceiver, Waiter};
+use super::schedule;
+use super::status::TokenStatus;
+use super::timers::TokenTimer;
 use crate::provider::Replacement;
-use crate::rt::ScopedTask;
 use crate::token::{
     CachedTokens, Token, TokenError, TokenErrorKind, TokenRefreshContext, TokenRefreshReason,
-    Verdict,
 };
-
-pub(super) const BACKOFF: Backoff =
-    Backoff { first: Duration::from_millis(250), max: Duration::from_secs(30), jitter: 0.2 };
-
-/// A mistaken `Retry-After` must not end the program's access for good.
-const MAX_RETRY_AFTER: Duration = Duration::from_secs(60 * 60);
-
-/// The newest token, as every call reads it.
-pub(super) struct Current {
-    pub(super) token: Token,
-    pub(super) refresh_at: Option<SystemTime>,
-    pub(super) used: AtomicBool,
-    /// Set by the one call that starts the early refresh, so that the others take no lock.
-    pub(super) refresh_started: AtomicBool,
-    /// When it was issued, if that was to mend a rejection.
-    pub(super) mending_since: Option<Instant>,
-}
-
-impl Current {
-    #[inline]
-    pub(super) fn mark_used(&self) {
-        if !self.used.load(Ordering::Relaxed) {
-            self.used.store(true, Ordering::Relaxed);
-        }
-    }
-}
-
-/// How a refresh ended, for those who waited.
-#[derive(Clone)]
-pub(super) enum Outcome {
-    Done(Result<Replacement, TokenError>),
-    /// It settled nothing for them, so they decide anew.
-    Undecided,
-}
-
-/// The refresh under way. Whoever takes it out of the state sends its outcome.
-pub(super) struct Flight {
-    pub(super) outcome: watch::Sender<Option<Outcome>>,
-    /// Its token is out, and only the success hook is left. It can no longer mend a rejection.
-    pub(super) published: bool,
-}
 
 /// What a caller is asking for.
 #[derive(Clone, Copy)]
@@ -67,51 +26,79 @@ pub(super) enum Need<'a> {
     New,
 }
 
+/// What that caller is to do.
 pub(super) enum Step {
     Answer(Result<Replacement, TokenError>),
-    Join,
+    Join(Waiter),
     Start(TokenRefreshContext),
+}
+
+/// Where new tokens come from.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Origin {
+    /// From the store or the application.
+    Adopted,
+    /// From the source, in a refresh that may have begun before any rejection.
+    Issued,
+    /// From the source, in a refresh that a rejection started.
+    IssuedAfterRejection,
+}
+
+/// The refresh under way. Whoever takes it out of the state sends its outcome.
+struct RunningRefresh {
+    outcome: watch::Sender<Option<Outcome>>,
+    /// Its token is in use, and only the success hook is left.
+    published: bool,
 }
 
 #[derive(Default)]
 pub(super) struct State {
+    refresh_margin: Duration,
     /// The newest tokens. They may be expired, with no `current` made of them.
-    pub(super) tokens: Option<CachedTokens>,
-    pub(super) current: Option<Arc<Current>>,
+    tokens: Option<CachedTokens>,
+    current: Option<Arc<Current>>,
     /// Why `current` is not handed out: a rejection, or `invalidate`.
-    doubt: Option<TokenRefreshContext>,
+    withheld: Option<TokenRefreshContext>,
     /// The refusal that ended the refresh token. The policy must agree to the login that follows.
-    pub(super) refusal: Option<TokenError>,
-    pub(super) flight: Option<Flight>,
-
-    /// Failed refreshes in a row, the last one's error, and the end of its back-off.
-    failures: u32,
-    failure: Option<(TokenError, Instant)>,
-    /// Refreshes in a row whose token was rejected as well, and the end of their back-off.
-    futile: u32,
-    futile_until: Option<Instant>,
-
+    refusal: Option<TokenError>,
+    refresh: Option<RunningRefresh>,
+    backoffs: Backoffs,
     /// False until the first refresh or change by the application.
     touched: bool,
-    pub(super) logged_out: bool,
-    pub(super) closed: bool,
-
-    pub(super) turns: Turns,
-    pub(super) timer: Option<ScopedTask>,
-    pub(super) periodic: Option<ScopedTask>,
-    pub(super) saver: Option<ScopedTask>,
+    logged_out: bool,
+    closed: bool,
 }
 
 impl State {
+    pub(super) fn new(refresh_margin: Duration) -> Self {
+        Self { refresh_margin, ..Self::default() }
+    }
+
     /// The token that calls may take without asking, if it has not expired.
     pub(super) fn trusted(&self) -> Option<&Arc<Current>> {
-        self.current.as_ref().filter(|_| self.doubt.is_none())
+        self.current.as_ref().filter(|_| self.withheld.is_none())
+    }
+
+    pub(super) fn tokens(&self) -> Option<&CachedTokens> {
+        self.tokens.as_ref()
+    }
+
+    pub(super) fn refusal(&self) -> Option<&TokenError> {
+        self.refusal.as_ref()
+    }
+
+    pub(super) fn is_logged_out(&self) -> bool {
+        self.logged_out
+    }
+
+    pub(super) fn is_closed(&self) -> bool {
+        self.closed
     }
 
     pub(super) fn status(&self, wall: SystemTime) -> TokenStatus {
-        if self.trusted().is_some_and(|current| !current.token.is_expired_at(wall)) {
+        if self.trusted().is_some_and(|current| !current.token().is_expired_at(wall)) {
             TokenStatus::Valid
-        } else if self.flight.is_some() || !self.touched {
+        } else if self.refresh.is_some() || !self.touched {
             TokenStatus::Loading
         } else {
             TokenStatus::Invalid
@@ -130,13 +117,14 @@ impl State {
         let unexpired = self
             .current
             .as_ref()
-            .map(|current| &current.token)
+            .map(|current| current.token())
             .filter(|token| !token.is_expired_at(wall) && !matches!(need, Need::New));
-        if let (Some(token), None) = (unexpired, self.doubt) {
+        if let (Some(token), None) = (unexpired, self.withheld) {
             return serve(token);
         }
-        if self.flight.is_some() {
-            return Step::Join;
+        if let Some(refresh) = &self.refresh {
+            let waiter = if refresh.published { Waiter::ForEnd } else { Waiter::ForAnswer };
+            return Step::Join(waiter(refresh.outcome.subscribe()));
         }
         if self.closed {
             return fail(TokenErrorKind::ShutDown);
@@ -144,19 +132,19 @@ impl State {
 
         // During a back-off a rejected token is better than none: other methods may accept it.
         let rejected =
-            unexpired.filter(|_| self.doubt.is_some_and(|why| why.reason().is_rejection()));
-        if let Some((error, _)) = self.failure.as_ref().filter(|(_, until)| now < *until) {
+            unexpired.filter(|_| self.withheld.is_some_and(|why| why.reason().is_rejection()));
+        if let Some(error) = self.backoffs.failure(now) {
             return match (rejected, need) {
                 (Some(token), Need::Any) => serve(token),
                 (Some(token), Need::Other(other, _)) if token != other => serve(token),
                 _ => Step::Answer(Err(error.clone())),
             };
         }
-        if let (Some(token), Some(until)) = (rejected, self.futile_until.filter(|&at| now < at)) {
-            return Step::Answer(Ok(Replacement::stopgap(token.clone(), until - now)));
+        if let (Some(token), Some(left)) = (rejected, self.backoffs.left_after_rejection(now)) {
+            return Step::Answer(Ok(Replacement::stopgap(token.clone(), left)));
         }
 
-        Step::Start(match (need, self.doubt) {
+        Step::Start(match (need, self.withheld) {
             (Need::New, _) => self.context(TokenRefreshReason::Manual),
             (_, Some(why)) if why.reason().is_rejection() => why,
             (_, Some(why)) => self.context(why.reason()),
@@ -164,82 +152,123 @@ impl State {
         })
     }
 
+    /// The context for a refresh that nobody waits for, if one may start now.
+    pub(super) fn decide_background(
+        &self,
+        reason: TokenRefreshReason,
+        now: Instant,
+    ) -> Option<TokenRefreshContext> {
+        let free = !self.closed && self.refresh.is_none() && self.backoffs.failure(now).is_none();
+        free.then(|| self.context(reason))
+    }
+
+    /// The timer that the current token needs, if any.
+    pub(super) fn token_timer(&self, now: Instant, wall: SystemTime) -> Option<TokenTimer> {
+        let current = self.trusted().filter(|_| !self.closed)?;
+        let (refresh_at, expires_at) = (current.refresh_at()?, current.token().expires_at()?);
+        let left = |until: SystemTime| until.duration_since(wall).unwrap_or_default();
+        let wait = left(refresh_at).max(self.backoffs.left_after_failure(now));
+        let refresh_in = (self.refusal.is_none() && wait <= left(expires_at)).then_some(wait);
+        Some(TokenTimer { current: current.clone(), refresh_in, expires_at })
+    }
+
     /// The context of a refresh that no rejection asked for.
-    pub(super) fn context(&self, reason: TokenRefreshReason) -> TokenRefreshContext {
-        TokenRefreshContext::new(reason).with_attempt(self.failures.saturating_add(1))
+    fn context(&self, reason: TokenRefreshReason) -> TokenRefreshContext {
+        TokenRefreshContext::new(reason).with_attempt(self.backoffs.next_attempt())
     }
 
     /// Notes a rejection of the current token. One of an older token changes nothing.
     fn reject(&mut self, token: &Token, context: TokenRefreshContext) {
-        let Some(current) = self.current.as_ref().filter(|current| current.token == *token) else {
-            return;
-        };
-        if self.doubt.replace(context).is_some() {
-            return;
-        }
-        let has = |verdict| current.token.has(verdict);
-        let proven_futile = has(Verdict::RejectedOnRetry);
-        if has(Verdict::AcceptedOnRetry) || (has(Verdict::Accepted) && !proven_futile) {
-            self.futile = 0;
-        } else if let Some(since) = current.mending_since {
-            self.futile = self.futile.saturating_add(1);
-            // A token that was revoked before its first use looks the same, so once proves nothing.
-            if proven_futile || self.futile > 1 {
-                self.futile_until = Some(since + BACKOFF.delay(self.futile));
-            }
+        if let Some(current) = self.current.as_ref().filter(|current| current.token() == token)
+            && self.withheld.replace(context).is_none()
+        {
+            self.backoffs.record_rejection(current);
         }
     }
 
     pub(super) fn invalidate(&mut self) {
         self.touched = true;
-        self.doubt = Some(TokenRefreshContext::new(TokenRefreshReason::Manual));
+        self.withheld = Some(TokenRefreshContext::new(TokenRefreshReason::Manual));
+    }
+
+    pub(super) fn end_backoff(&mut self, now: Instant) {
+        self.backoffs.end(now);
+    }
+
+    pub(super) fn close(&mut self) {
+        self.closed = true;
+    }
+
+    /// Keeps `tokens` for the next request to the source, and returns those that they replace.
+    /// Calls go on with the current token.
+    pub(super) fn keep(&mut self, tokens: CachedTokens) -> Option<CachedTokens> {
+        self.refusal = None;
+        self.tokens.replace(tokens)
+    }
+
+    /// Forgets the refresh token, which the source has refused.
+    pub(super) fn forget_refresh_token(&mut self, refusal: TokenError) {
+        self.tokens = self.tokens.take().map(CachedTokens::without_refresh_token);
+        self.refusal = Some(refusal);
+    }
+
+    /// Makes `tokens`, whose id token is `token`, the ones that calls use.
+    pub(super) fn publish(
+        &mut self,
+        tokens: CachedTokens,
+        token: Option<Token>,
+        origin: Origin,
+        now: Instant,
+        wall: SystemTime,
+    ) {
+        let current = token.map(|token| {
+            let due = schedule::refresh_at(&tokens, self.refresh_margin, wall, fastrand::f64());
+            let after_rejection = (origin == Origin::IssuedAfterRejection).then_some(now);
+            Arc::new(Current::new(token, due, after_rejection))
+        });
+        self.install(Some(tokens), current);
+        if let Some(refresh) = &mut self.refresh {
+            refresh.published = true;
+        }
+    }
+
+    /// Fails the callers that wait for a refresh, and gives up the tokens.
+    pub(super) fn log_out(&mut self) -> Option<CachedTokens> {
+        self.end_refresh(Outcome::Done(Err(TokenError::bare(TokenErrorKind::LoggedOut))));
+        let held = self.tokens.take();
+        self.install(None, None);
+        held
     }
 
     /// Replaces the tokens, and forgets all that was known of the old ones.
-    pub(super) fn install(&mut self, tokens: Option<CachedTokens>, current: Option<Arc<Current>>) {
+    fn install(&mut self, tokens: Option<CachedTokens>, current: Option<Arc<Current>>) {
         self.logged_out = tokens.is_none();
         self.tokens = tokens;
         self.current = current;
-        self.doubt = None;
+        self.withheld = None;
         self.refusal = None;
-        self.timer = None;
         self.touched = true;
-        self.failures = 0;
-        self.failure = None;
-        self.futile_until = None;
+        self.backoffs.record_new_tokens();
     }
 
-    pub(super) fn begin_flight(&mut self) -> watch::Receiver<Option<Outcome>> {
+    pub(super) fn begin_refresh(&mut self) -> OutcomeReceiver {
         let (outcome, receiver) = watch::channel(None);
-        self.flight = Some(Flight { outcome, published: false });
+        self.refresh = Some(RunningRefresh { outcome, published: false });
         self.touched = true;
         receiver
     }
 
-    pub(super) fn end_flight(&mut self, outcome: Outcome) {
-        if let Some(flight) = self.flight.take() {
-            flight.outcome.send_replace(Some(outcome));
+    /// Backs off after `error`, unless the refresh has published a token and only its hook failed.
+    pub(super) fn record_failure(&mut self, error: &TokenError, now: Instant) {
+        if !self.refresh.as_ref().is_some_and(|refresh| refresh.published) {
+            self.backoffs.record_failure(error.clone(), now);
         }
     }
 
-    pub(super) fn back_off(&mut self, error: TokenError, now: Instant) {
-        self.failures = self.failures.saturating_add(1);
-        let asked = error.retry_after().unwrap_or_default().min(MAX_RETRY_AFTER);
-        self.failure = Some((error, now + BACKOFF.delay(self.failures).max(asked)));
-    }
-
-    /// What is left of the back-off after a failed refresh.
-    pub(super) fn backoff_left(&self, now: Instant) -> Duration {
-        self.failure
-            .as_ref()
-            .map_or(Duration::ZERO, |(_, until)| until.saturating_duration_since(now))
-    }
-
-    pub(super) fn end_backoff(&mut self) {
-        if let Some((_, until)) = &mut self.failure {
-            *until = Instant::now();
+    /// Gives `outcome` to those who wait. If the refresh's task still runs, it is now overtaken.
+    pub(super) fn end_refresh(&mut self, outcome: Outcome) {
+        if let Some(refresh) = self.refresh.take() {
+            refresh.outcome.send_replace(Some(outcome));
         }
-        self.futile = 0;
-        self.futile_until = None;
     }
 }

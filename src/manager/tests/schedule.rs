@@ -135,7 +135,7 @@ async fn status_follows_the_token() {
     assert_eq!(issued.elapsed().as_secs(), 3600);
 
     drop(changes.clone());
-    assert_eq!(manager.shared().status.receiver_count(), 1);
+    assert_eq!(manager.subscribers(), 1);
     drop(manager);
     assert_eq!(changes.changed().await, None);
 }

@@ -1,0 +1,60 @@
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::SystemTime;
+
+use tokio::time::Instant;
+
+use crate::token::Token;
+
+/// The newest token, as every call reads it.
+pub(super) struct Current {
+    token: Token,
+    refresh_at: Option<SystemTime>,
+    issued_after_rejection: Option<Instant>,
+    used: AtomicBool,
+    refresh_claimed: AtomicBool,
+}
+
+impl Current {
+    pub(super) fn new(
+        token: Token,
+        refresh_at: Option<SystemTime>,
+        issued_after_rejection: Option<Instant>,
+    ) -> Self {
+        let (used, refresh_claimed) = Default::default();
+        Self { token, refresh_at, issued_after_rejection, used, refresh_claimed }
+    }
+
+    #[inline]
+    pub(super) fn token(&self) -> &Token {
+        &self.token
+    }
+
+    /// When the early refresh is due.
+    #[inline]
+    pub(super) fn refresh_at(&self) -> Option<SystemTime> {
+        self.refresh_at
+    }
+
+    /// When the token was issued, if that was to replace a rejected one.
+    pub(super) fn issued_after_rejection(&self) -> Option<Instant> {
+        self.issued_after_rejection
+    }
+
+    #[inline]
+    pub(super) fn mark_used(&self) {
+        if !self.is_used() {
+            self.used.store(true, Ordering::Relaxed);
+        }
+    }
+
+    #[inline]
+    pub(super) fn is_used(&self) -> bool {
+        self.used.load(Ordering::Relaxed)
+    }
+
+    /// True for the one call that is to start the early refresh, so that the others take no lock.
+    pub(super) fn claim_early_refresh(&self) -> bool {
+        let claimed = &self.refresh_claimed;
+        !claimed.load(Ordering::Relaxed) && !claimed.swap(true, Ordering::Relaxed)
+    }
+}

@@ -1,0 +1,98 @@
+//! The state as one refresh may use it: only until `logout` or `set_tokens` overtakes that refresh.
+
+use std::sync::Arc;
+
+use tokio::time::Instant;
+
+use super::outcome::{Outcome, OutcomeReceiver};
+use super::shared_state::SharedState;
+use super::state::{Origin, State};
+use super::timers::Timers;
+use crate::rt::{self, wall_clock};
+use crate::token::{CachedTokens, Token, TokenError};
+
+/// The application has changed the login, and this refresh must no longer change the state.
+pub(super) struct Overtaken;
+
+/// Dropping this locks the state.
+pub(super) struct RefreshState {
+    state: Arc<SharedState>,
+    timers: Arc<Timers>,
+    /// Has a value before the refresh is done only if it was overtaken.
+    outcome: OutcomeReceiver,
+}
+
+impl RefreshState {
+    pub(super) fn new(
+        state: Arc<SharedState>,
+        timers: Arc<Timers>,
+        outcome: OutcomeReceiver,
+    ) -> Self {
+        Self { state, timers, outcome }
+    }
+
+    pub(super) fn update<T>(&self, change: impl FnOnce(&mut State) -> T) -> Result<T, Overtaken> {
+        // The outcome is only ever sent under the state's lock.
+        self.state.update(|state| {
+            let live = self.outcome.borrow().is_none();
+            if live { Ok(change(state)) } else { Err(Overtaken) }
+        })
+    }
+
+    pub(super) fn tokens(&self) -> Result<Option<CachedTokens>, Overtaken> {
+        self.update(|state| state.tokens().cloned())
+    }
+
+    pub(super) async fn unless_overtaken<T>(
+        &self,
+        work: impl Future<Output = T>,
+    ) -> Result<T, Overtaken> {
+        let mut outcome = self.outcome.clone();
+        let overtaken = async {
+            let _ = outcome.wait_for(Option::is_some).await;
+        };
+        rt::unless(overtaken, work).await.ok_or(Overtaken)
+    }
+
+    pub(super) fn is_overtaken_by_logout(&self) -> bool {
+        matches!(*self.outcome.borrow(), Some(Outcome::Done(Err(_))))
+    }
+
+    /// Puts new tokens into use, and sets their timer.
+    pub(super) fn publish(
+        &self,
+        tokens: CachedTokens,
+        token: Token,
+        origin: Origin,
+    ) -> Result<(), Overtaken> {
+        self.update(|state| {
+            let (now, wall) = (Instant::now(), wall_clock());
+            state.publish(tokens, Some(token), origin, now, wall);
+            self.timers.set_token_timer(state.token_timer(now, wall));
+        })
+    }
+
+    /// Gives `outcome` to those who wait, unless the refresh was overtaken.
+    pub(super) fn finish(&self, outcome: Outcome) {
+        let _ = self.update(|state| {
+            if let Outcome::Done(result) = &outcome {
+                let now = Instant::now();
+                if let Err(error) = result {
+                    state.record_failure(error, now);
+                }
+                // If the timer fired while this refresh was under way, it started nothing.
+                self.timers.set_token_timer(state.token_timer(now, wall_clock()));
+            }
+            state.end_refresh(outcome);
+        });
+    }
+}
+
+impl Drop for RefreshState {
+    /// Frees the waiters if the refresh was dropped with its runtime. A manager can outlive one.
+    fn drop(&mut self) {
+        let _ = self.update(|state| {
+            state.end_refresh(Outcome::Done(Err(TokenError::no_runtime())));
+        });
+    }
+}

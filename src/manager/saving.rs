@@ -1,0 +1,278 @@
+//! Reads and writes the store, and tries a failed write again.
+//!
+//! Whoever changes the state reserves the store before it unlocks the state. So the store is used
+//! in the order of those changes, and ends as the state did, however the tasks are scheduled.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::backoffs::BACKOFF;
+use super::close_signal::CloseSignal;
+use super::guard::{guard, try_guard};
+use super::hooks::{Event, Hooks};
+use super::queue::{Place, Queue, QueueGuard};
+use super::scope::{Caller, Scope};
+use super::settings::Settings;
+use crate::rt::{self, ScopedTask};
+use crate::store::{Change, DynStore, StoreLock};
+use crate::telemetry;
+use crate::token::{CachedTokens, TokenError, TokenErrorKind};
+
+/// After a failed save the store holds a spent refresh token, so the lock keeps other processes away
+/// from it. After this many tries, about 8 seconds, their need for a token weighs more.
+const TRIES_UNDER_LOCK: u32 = 6;
+
+const MAX_KNOWN: usize = 16;
+
+/// What a write does about tokens that another process has stored meanwhile.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum OnConflict {
+    /// The application asked for the write, so it wins.
+    Overwrite,
+    KeepTheirs,
+}
+
+struct Write {
+    /// `None` clears the account.
+    tokens: Option<CachedTokens>,
+    on_conflict: OnConflict,
+    failures: u32,
+}
+
+/// What one user of the store leaves to the next.
+#[derive(Default)]
+struct StoreState {
+    lock: Option<StoreLock>,
+    /// What the store holds if nobody else has written: the last tokens read or saved, and those of
+    /// any failed saves since, which may have landed all the same. Without this, a spent refresh
+    /// token in the store would look like another process's new one.
+    known: VecDeque<CachedTokens>,
+    unsaved: Option<Write>,
+    /// Tries `unsaved` again after a pause.
+    retry: Option<ScopedTask>,
+}
+
+impl StoreState {
+    fn knows(&self, tokens: &CachedTokens) -> bool {
+        self.known.iter().any(|known| known.same_tokens(tokens))
+    }
+
+    fn remember(&mut self, tokens: &CachedTokens) {
+        if !self.knows(tokens) {
+            if self.known.len() == MAX_KNOWN {
+                // The first entry stays: it is the one that the store most likely holds.
+                self.known.remove(1);
+            }
+            self.known.push_back(tokens.clone());
+        }
+    }
+
+    fn must_overwrite(&self) -> bool {
+        self.unsaved.as_ref().is_some_and(|write| write.on_conflict == OnConflict::Overwrite)
+    }
+}
+
+/// Owns the store, and the queue for it.
+pub(super) struct Saver {
+    store: Box<dyn DynStore>,
+    settings: Settings,
+    hooks: Hooks,
+    close: CloseSignal,
+    queue: Queue<StoreState>,
+}
+
+impl Saver {
+    pub(super) fn new(
+        store: Box<dyn DynStore>,
+        settings: Settings,
+        hooks: Hooks,
+        close: CloseSignal,
+    ) -> Self {
+        Self { store, settings, hooks, close, queue: Queue::new() }
+    }
+
+    pub(super) fn reserve(self: &Arc<Self>) -> Reservation {
+        Reservation { saver: self.clone(), place: self.queue.reserve() }
+    }
+
+    fn retry_later(self: &Arc<Self>, failures: u32) -> ScopedTask {
+        let (saver, close) = (Arc::downgrade(self), self.close.clone());
+        ScopedTask::spawn(async move {
+            rt::unless(close.closed(), rt::sleep(BACKOFF.delay(failures))).await;
+            let Some(saver) = saver.upgrade().filter(|_| !close.is_closed()) else { return };
+            let reservation = saver.reserve();
+            // A write that has begun is not cancelled with this task.
+            rt::spawn(Scope::default().enter(saver.settings.id, Caller::Helper, async {
+                let _ = reservation.wait().await.flush_and_finish().await;
+            }));
+        })
+    }
+}
+
+/// A place in the queue for the store.
+pub(super) struct Reservation {
+    saver: Arc<Saver>,
+    place: Place<StoreState>,
+}
+
+impl Reservation {
+    pub(super) async fn wait(self) -> StoreAccess {
+        StoreAccess { saver: self.saver, state: self.place.wait().await }
+    }
+}
+
+/// Sole use of the store within this manager. Dropping it hands everything on, the store's lock too;
+/// [`finish`](Self::finish) releases the lock first.
+pub(super) struct StoreAccess {
+    saver: Arc<Saver>,
+    state: QueueGuard<StoreState>,
+}
+
+impl StoreAccess {
+    /// Waits up to `limit` for the store's lock. Its holder may be waiting for a person, so once the
+    /// manager is closed the wait lasts no longer than a call to the store may.
+    pub(super) async fn lock_within(&mut self, limit: Duration) -> Result<(), TokenError> {
+        let saver = self.saver.clone();
+        let give_up = async {
+            saver.close.closed().await;
+            rt::sleep(saver.settings.refresh_timeout).await;
+        };
+        let locked = rt::unless(give_up, self.lock(limit)).await;
+        locked.unwrap_or(Err(TokenError::bare(TokenErrorKind::ShutDown)))
+    }
+
+    pub(super) fn is_locked(&self) -> bool {
+        self.state.lock.is_some()
+    }
+
+    /// Whether the newest tokens are known to this manager alone.
+    pub(super) fn has_unsaved_tokens(&self) -> bool {
+        self.state.unsaved.as_ref().is_some_and(|write| write.tokens.is_some())
+    }
+
+    /// The tokens that someone else has stored since this manager last looked.
+    pub(super) async fn load_changed(&mut self) -> Result<Option<CachedTokens>, TokenError> {
+        if self.state.must_overwrite() {
+            return Ok(None);
+        }
+        let changed = self.load().await?.filter(|stored| !self.state.knows(stored));
+        if let Some(changed) = &changed {
+            self.state.known = [changed.clone()].into();
+            self.state.unsaved = None;
+        }
+        Ok(changed)
+    }
+
+    /// Plans a write, in place of any that is still due. `None` clears the account.
+    pub(super) fn stage(&mut self, tokens: Option<CachedTokens>, on_conflict: OnConflict) {
+        let on_conflict =
+            if self.state.must_overwrite() { OnConflict::Overwrite } else { on_conflict };
+        self.state.unsaved = Some(Write { tokens, on_conflict, failures: 0 });
+    }
+
+    /// Makes the planned write, if there is one. The caller has looked for changes by others.
+    pub(super) async fn write(&mut self) -> Result<(), TokenError> {
+        let (Saver { store, settings, .. }, state) = (&*self.saver, &mut *self.state);
+        let Some(write) = &state.unsaved else { return Ok(()) };
+        let tokens = write.tokens.clone();
+        let change = match (&tokens, write.on_conflict) {
+            (Some(tokens), _) => Change::Save(tokens),
+            (None, OnConflict::Overwrite) => Change::Clear,
+            (None, OnConflict::KeepTheirs) => Change::ClearIf(state.known.make_contiguous()),
+        };
+        let save = store.write(&settings.account, change);
+        let saved = try_guard(TokenErrorKind::Store, settings.refresh_timeout, save).await;
+        if saved.is_ok() {
+            state.known.clear();
+            state.unsaved = None;
+        }
+        if let Some(tokens) = &tokens {
+            state.remember(tokens);
+        }
+        let secrets = tokens.as_ref().map_or([""; 2], CachedTokens::secrets);
+        self.report(saved.map_err(|error| error.without_secrets(&secrets))).await
+    }
+
+    /// Locks, makes the planned write unless someone else's tokens win over it, and finishes.
+    pub(super) async fn flush_and_finish(mut self) -> Result<(), TokenError> {
+        let ready = self.prepare_write().await;
+        let saved = self.write_if(ready).await;
+        self.finish().await;
+        saved
+    }
+
+    /// Clears the account and finishes. Returns what the store held, and the first error.
+    pub(super) async fn clear_and_finish(
+        mut self,
+    ) -> (Option<CachedTokens>, Result<(), TokenError>) {
+        self.stage(None, OnConflict::Overwrite);
+        let locked = self.lock(self.saver.settings.refresh_timeout).await;
+        let stored = self.load().await;
+        let cleared = self.write_if(locked).await;
+        self.finish().await;
+        match stored {
+            Ok(stored) => (stored, cleared),
+            Err(error) => (None, cleared.and(Err(error))),
+        }
+    }
+
+    /// Unlocks, and plans another try of a write that is still due.
+    pub(super) async fn finish(mut self) {
+        let failures = self.state.unsaved.as_ref().map(|write| write.failures);
+        let closed = self.saver.close.is_closed();
+        self.state.retry = failures.filter(|_| !closed).map(|n| self.saver.retry_later(n));
+        let keep_lock =
+            !closed && self.has_unsaved_tokens() && failures.is_some_and(|n| n < TRIES_UNDER_LOCK);
+        if !keep_lock && let Some(lock) = self.state.lock.take() {
+            let limit = self.saver.settings.refresh_timeout;
+            let _ = guard(TokenErrorKind::Store, limit, lock.release()).await;
+        }
+    }
+
+    async fn lock(&mut self, limit: Duration) -> Result<(), TokenError> {
+        if !self.is_locked() {
+            let acquire = self.saver.store.acquire(&self.saver.settings.account);
+            self.state.lock = Some(try_guard(TokenErrorKind::Store, limit, acquire).await?);
+        }
+        Ok(())
+    }
+
+    async fn load(&mut self) -> Result<Option<CachedTokens>, TokenError> {
+        let Saver { store, settings, .. } = &*self.saver;
+        let read = store.read(&settings.account);
+        try_guard(TokenErrorKind::Store, settings.refresh_timeout, read).await
+    }
+
+    /// Locks for the planned write, and drops that write if someone else's tokens win over it.
+    async fn prepare_write(&mut self) -> Result<(), TokenError> {
+        if self.state.unsaved.is_none() {
+            return Ok(());
+        }
+        self.lock(self.saver.settings.refresh_timeout).await?;
+        let stored = if self.state.must_overwrite() { None } else { self.load().await? };
+        // `known` stays as it is, so that the next refresh finds these tokens and adopts them.
+        if stored.is_some_and(|stored| !self.state.knows(&stored)) {
+            self.state.unsaved = None;
+        }
+        Ok(())
+    }
+
+    /// Makes the planned write, or counts it as failed if the steps before it failed.
+    async fn write_if(&mut self, ready: Result<(), TokenError>) -> Result<(), TokenError> {
+        self.report(ready).await?;
+        self.write().await
+    }
+
+    async fn report(&mut self, result: Result<(), TokenError>) -> Result<(), TokenError> {
+        if let (Err(error), Some(write)) = (&result, &mut self.state.unsaved) {
+            write.failures = write.failures.saturating_add(1);
+            tracing::warn!(%error, "tokens not saved; will try again");
+            telemetry::save_failure();
+            if let Err(error) = self.saver.hooks.run(Event::SaveFailure(error)).await {
+                tracing::warn!(%error, "the save failure hook failed");
+            }
+        }
+        result
+    }
+}

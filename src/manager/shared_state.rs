@@ -1,0 +1,59 @@
+//! The state behind its lock, and the two views of it that are read without that lock.
+
+use std::sync::Arc;
+
+use arc_swap::{ArcSwapOption, Guard};
+use tokio::sync::watch;
+
+use super::current::Current;
+use super::state::State;
+use super::status::{StatusSubscription, TokenStatus};
+use crate::rt::{Mutex, wall_clock};
+
+pub(super) struct SharedState {
+    state: Mutex<State>,
+    trusted: ArcSwapOption<Current>,
+    status: watch::Sender<TokenStatus>,
+}
+
+impl SharedState {
+    pub(super) fn new(state: State) -> Self {
+        Self {
+            state: Mutex::new(state),
+            trusted: ArcSwapOption::empty(),
+            status: watch::Sender::new(TokenStatus::Loading),
+        }
+    }
+
+    /// Changes the state, and brings the views of it up to date.
+    pub(super) fn update<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
+        let mut state = self.state.lock();
+        let before = state.trusted().cloned();
+        let output = change(&mut state);
+        if before.as_ref().map(Arc::as_ptr) != state.trusted().map(Arc::as_ptr) {
+            self.trusted.store(state.trusted().cloned());
+        }
+        let status = state.status(wall_clock());
+        self.status.send_if_modified(|shown| std::mem::replace(shown, status) != status);
+        output
+    }
+
+    /// [`State::trusted`], without the lock.
+    #[inline]
+    pub(super) fn trusted(&self) -> Guard<Option<Arc<Current>>> {
+        self.trusted.load()
+    }
+
+    pub(super) fn status(&self) -> TokenStatus {
+        self.state.lock().status(wall_clock())
+    }
+
+    pub(super) fn subscribe(&self) -> StatusSubscription {
+        StatusSubscription::new(self.status.subscribe())
+    }
+
+    #[cfg(test)]
+    pub(super) fn subscribers(&self) -> usize {
+        self.status.receiver_count()
+    }
+}

@@ -1,0 +1,109 @@
+//! Calls the user's source: with the credentials, within a time limit, and with no secret in errors.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::close_signal::CloseSignal;
+use super::guard::guard;
+use super::scope::{Caller, Scope};
+use super::settings::Settings;
+use crate::rt::{BoxFuture, Mutex};
+use crate::source::{Credentials, DynSource, TokenRequest};
+use crate::token::{
+    CachedTokens, TokenError, TokenErrorKind, TokenRefreshContext, TokenRefreshReason,
+};
+
+/// A request to the source, which can outlive the refresh that made it.
+pub(super) type Fetch = BoxFuture<'static, Result<CachedTokens, TokenError>>;
+
+/// Who has to act before a wait ends.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum WaitsFor {
+    Person,
+    Program,
+}
+
+impl WaitsFor {
+    pub(super) fn limit(self, settings: &Settings) -> Duration {
+        match self {
+            Self::Person => settings.login_timeout,
+            Self::Program => settings.refresh_timeout,
+        }
+    }
+}
+
+/// A clone keeps its source when the original's is replaced. All clones share the credentials.
+#[derive(Clone)]
+pub(super) struct Source {
+    inner: Arc<dyn DynSource>,
+    credentials: Arc<Mutex<Credentials>>,
+    settings: Settings,
+    close: CloseSignal,
+}
+
+impl Source {
+    pub(super) fn new(
+        inner: Arc<dyn DynSource>,
+        credentials: Credentials,
+        settings: Settings,
+        close: CloseSignal,
+    ) -> Self {
+        Self { inner, credentials: Arc::new(Mutex::new(credentials)), settings, close }
+    }
+
+    pub(super) fn replace(&mut self, inner: Arc<dyn DynSource>) -> Arc<dyn DynSource> {
+        std::mem::replace(&mut self.inner, inner)
+    }
+
+    pub(super) fn update_credentials<T: Send + Sync + 'static>(
+        &self,
+        update: impl FnOnce(Option<&T>) -> T,
+    ) {
+        let mut credentials = self.credentials.lock();
+        let next = update(credentials.get());
+        credentials.set(next);
+    }
+
+    pub(super) fn login_waits_for(&self) -> WaitsFor {
+        if self.inner.needs_person() { WaitsFor::Person } else { WaitsFor::Program }
+    }
+
+    /// Asks for tokens. Closing the manager ends or prevents a request that waits for a person.
+    pub(super) fn fetch(
+        &self,
+        context: TokenRefreshContext,
+        previous: Option<CachedTokens>,
+        waits_for: WaitsFor,
+    ) -> Fetch {
+        let (source, close) = (self.inner.clone(), self.close.clone());
+        let (request, limit) = (self.request(context, previous), waits_for.limit(&self.settings));
+        Box::pin(Scope::current().enter(self.settings.id, Caller::Source, async move {
+            let reply =
+                guard(TokenErrorKind::Unavailable, limit, source.fetch_boxed(request.clone()));
+            let reply = match waits_for {
+                WaitsFor::Person => close.unless_closed(reply).await,
+                WaitsFor::Program => Some(reply.await),
+            };
+            let reply = reply.unwrap_or(Err(TokenError::bare(TokenErrorKind::ShutDown)))?;
+            reply.map_err(|error| TokenError::from(error).without_secrets(&request.secrets()))
+        }))
+    }
+
+    pub(super) async fn revoke(&self, tokens: CachedTokens) -> Result<(), TokenError> {
+        let context = TokenRefreshContext::new(TokenRefreshReason::Manual);
+        let (request, limit) = (self.request(context, Some(tokens)), self.settings.refresh_timeout);
+        let reply =
+            guard(TokenErrorKind::Unavailable, limit, self.inner.revoke_boxed(request.clone()));
+        let reply = Scope::current().enter(self.settings.id, Caller::Source, reply).await?;
+        reply.map_err(|error| TokenError::from(error).without_secrets(&request.secrets()))
+    }
+
+    fn request(
+        &self,
+        context: TokenRefreshContext,
+        previous: Option<CachedTokens>,
+    ) -> TokenRequest {
+        let credentials = self.credentials.lock().clone();
+        TokenRequest { context, account: self.settings.account.clone(), previous, credentials }
+    }
+}
