@@ -1,4 +1,4 @@
-//! The single flight, in many orders of its tasks.
+//! One refresh at a time, in many orders of the tasks.
 
 use futures_util::FutureExt as _;
 use futures_util::future::join_all;
@@ -47,7 +47,7 @@ impl Rotating {
     }
 }
 
-async fn mend(manager: TokenManager, rejected: Token) -> String {
+async fn replace(manager: TokenManager, rejected: Token) -> String {
     let context = TokenRefreshContext::new(TransportUnauthenticated);
     text(manager.replace_token(Some(&rejected), context).await.map(Replacement::into_token))
 }
@@ -73,7 +73,8 @@ fn rejections_of_one_token_at_two_managers_share_one_refresh() {
         let (source, store) = (Rotating::default(), MemoryStore::new());
         let [a, b] = [(); 2].map(|()| source.manager(&store));
         let (old, _) = (a.get().await.unwrap(), b.get().await.unwrap());
-        for got in join_all([&a, &a, &b, &b].map(|m| spawn(mend(m.clone(), old.clone())))).await {
+        for got in join_all([&a, &a, &b, &b].map(|m| spawn(replace(m.clone(), old.clone())))).await
+        {
             assert_eq!(got.unwrap(), "id-2");
         }
         assert_eq!(source.counts(), (2, 0));
@@ -85,9 +86,9 @@ fn a_rejection_beside_a_background_refresh_never_gets_its_token_back() {
     explore(Scope::hide, async || {
         let source = Rotating::default();
         let manager = source.manager(&MemoryStore::new());
-        let mending = spawn(mend(manager.clone(), manager.get().await.unwrap()));
+        let replacing = spawn(replace(manager.clone(), manager.get().await.unwrap()));
         manager.refresh();
-        assert!(["id-2", "id-3"].contains(&&*mending.await.unwrap()));
+        assert!(["id-2", "id-3"].contains(&&*replacing.await.unwrap()));
         manager.shutdown().await.unwrap();
         assert_eq!(source.counts().1, 0);
     });
@@ -98,9 +99,9 @@ fn a_logout_beside_a_refresh_leaves_no_live_token() {
     explore(Scope::hide, async || {
         let (source, store) = (Rotating::default(), MemoryStore::new());
         let manager = source.manager(&store);
-        let mending = spawn(mend(manager.clone(), manager.get().await.unwrap()));
+        let replacing = spawn(replace(manager.clone(), manager.get().await.unwrap()));
         manager.logout().await.unwrap();
-        assert!(["id-2", "logged out"].contains(&&*mending.await.unwrap()));
+        assert!(["id-2", "logged out"].contains(&&*replacing.await.unwrap()));
         manager.shutdown().await.unwrap();
 
         assert!(manager.current_token().is_none() && store.load("me").await.unwrap().is_none());
@@ -114,10 +115,10 @@ fn a_shutdown_beside_a_refresh_leaves_the_newest_tokens_stored() {
     explore(Scope::hide, async || {
         let (source, store) = (Rotating::default(), MemoryStore::new());
         let manager = source.manager(&store);
-        let mending = spawn(mend(manager.clone(), manager.get().await.unwrap()));
+        let replacing = spawn(replace(manager.clone(), manager.get().await.unwrap()));
         manager.shutdown().await.unwrap();
         let stored = store.load("me").await.unwrap().unwrap();
-        mending.await.unwrap();
+        replacing.await.unwrap();
         assert!(stored.same_tokens(&tokens(source.counts().0)));
     });
 }

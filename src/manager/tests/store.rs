@@ -149,7 +149,7 @@ async fn a_store_that_has_lost_its_entry_costs_no_login() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_failed_save_that_landed_after_all_is_not_taken_for_news() {
+async fn a_failed_save_that_landed_after_all_is_not_taken_for_another_login() {
     let (world, manager) = World::logged_in().await;
     world.script().failing = vec!["save"];
     manager.refresh_and_get().await.unwrap();
