@@ -1,11 +1,18 @@
 //! An authenticated channel to etcd, which logs in over that same channel.
 
+use std::collections::HashMap;
+
 use tonic::transport::{Channel, Endpoint};
 use tonic::{Code, Status};
+use tonic_reauth::stream::NotifierStream;
 use tonic_reauth::{
     AuthLayer, AuthService, BoxError, CachedTokens, HeaderFormat, SourceError, TokenManager,
     TokenManagerBuilder, TokenRequest, source_fn,
 };
+
+use self::proto::watch_request::{Action, Cancel, Create};
+use self::proto::{WatchReply, WatchRequest};
+use super::rejection;
 
 #[allow(unreachable_pub, dead_code)]
 pub(crate) mod proto {
@@ -24,13 +31,34 @@ pub(crate) fn connect(
     let tokens = configure(TokenManager::builder(source_fn(log_in)).credentials(login)).build();
     let channel = AuthLayer::new(tokens.clone())
         .header(HeaderFormat::bare())
-        // After any change to users or roles, etcd turns good tokens down with another code.
-        .classifier(|code, message| {
-            code == Code::Unauthenticated || message.ends_with("revision of auth store is old")
-        })
+        .classifier(rejection::of_call)
         .connect_lazy(endpoint)?;
     tokens.set_credentials(channel.clone());
     Ok(channel)
+}
+
+/// Every change to the keys that are subscribed to, each under a watch id of your choice.
+pub(crate) fn watch(channel: Etcd) -> NotifierStream<(i64, &'static str), WatchReply> {
+    let watcher = proto::watch_client::WatchClient::new(channel);
+    let request = |action| WatchRequest { action: Some(action) };
+    NotifierStream::resuming(
+        HashMap::<Vec<u8>, i64>::new(),
+        move |requests, _| {
+            let mut watcher = watcher.clone();
+            async move { watcher.watch(requests).await }
+        },
+        move |(watch_id, key): (i64, &'static str), seen| {
+            let start_revision = seen.get(key.as_bytes()).unwrap_or(&0) + 1;
+            request(Action::Create(Create { key: key.into(), start_revision, watch_id }))
+        },
+        move |(watch_id, _)| request(Action::Cancel(Cancel { watch_id })),
+        |seen, reply| {
+            let versions = reply.events.iter().filter_map(|event| event.kv.clone());
+            seen.extend(versions.map(|version| (version.key, version.mod_revision)));
+        },
+    )
+    // etcd refuses a watch with a message, and keeps the stream open.
+    .rejected_if(|reply| reply.canceled && rejection::of_watch(&reply.cancel_reason))
 }
 
 /// A source's calls go out without a token, and never wait for the refresh that they are part of.

@@ -1,11 +1,11 @@
-use std::collections::HashMap;
 use std::process::Command;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use futures_util::TryStreamExt;
+use tonic::Code;
 use tonic_reauth::TokenRefreshReason::*;
-use tonic_reauth::stream::{NotifierStream, ReconnectPolicy};
+use tonic_reauth::stream::ReconnectPolicy;
 use tonic_reauth::*;
 
 use self::client::proto::auth_client::AuthClient;
@@ -16,6 +16,8 @@ use crate::common::promptly;
 
 #[path = "../../examples/etcd/client.rs"]
 mod client;
+#[path = "../../examples/etcd/rejection.rs"]
+mod rejection;
 
 /// etcd with a root user, and JWTs that last two seconds.
 struct Etcd {
@@ -83,6 +85,36 @@ async fn put(channel: &client::Etcd, key: &str) -> Result<i64, tonic::Status> {
     Ok(reply.into_inner().header.unwrap().revision)
 }
 
+#[test]
+fn the_example_knows_each_versions_words_for_a_stale_token() {
+    for (code, message, stale) in [
+        (Code::Unauthenticated, "etcdserver: invalid auth token", true),
+        (Code::Unknown, "etcdserver: invalid auth token", true),
+        (Code::InvalidArgument, "etcdserver: revision of auth store is old", true),
+        (Code::Unknown, "auth: revision in header is old", true),
+        (Code::InvalidArgument, "etcdserver: user name is empty", false),
+        (Code::PermissionDenied, "etcdserver: permission denied", false),
+        (Code::OutOfRange, "etcdserver: mvcc: required revision has been compacted", false),
+        (Code::Unknown, "transport error", false),
+    ] {
+        assert_eq!(rejection::of_call(code, message), stale, "{code:?}: {message}");
+    }
+}
+
+#[test]
+fn the_example_knows_each_versions_words_for_a_refused_watch() {
+    for (code, message, stale) in [
+        ("Unauthenticated", "etcdserver: invalid auth token", true),
+        ("PermissionDenied", "etcdserver: permission denied", true),
+        ("InvalidArgument", "etcdserver: revision of auth store is old", true),
+        ("OutOfRange", "etcdserver: mvcc: required revision has been compacted", false),
+    ] {
+        let reason = format!("rpc error: code = {code} desc = {message}");
+        assert_eq!(rejection::of_watch(&reason), stale, "{reason}");
+    }
+    assert!(!rejection::of_watch(""), "the client cancelled the watch itself");
+}
+
 #[tokio::test]
 #[ignore = "needs etcd: run scripts/interop"]
 async fn calls_live_through_five_expiries_and_a_role_change() {
@@ -135,35 +167,11 @@ async fn a_token_that_expires_sooner_than_stated_is_replaced_on_rejection() {
 #[tokio::test]
 #[ignore = "needs etcd: run scripts/interop"]
 async fn a_watch_sees_every_revision_once_through_a_restart_and_an_expired_token() {
-    use self::client::proto::watch_request::{Action, Cancel, Create};
-
     let mut etcd = Etcd::new().await;
     let (channel, reasons) = etcd.connect("secret");
-    let watcher = watch_client::WatchClient::new(channel);
-    let request = |action| WatchRequest { action: Some(action) };
-    let watch = NotifierStream::resuming(
-        HashMap::<Vec<u8>, i64>::new(),
-        move |requests, _| {
-            let mut watcher = watcher.clone();
-            async move { watcher.watch(requests).await }
-        },
-        move |(watch_id, key): (i64, &'static str), seen| {
-            let start_revision = seen.get(key.as_bytes()).unwrap_or(&0) + 1;
-            request(Action::Create(Create { key: key.into(), start_revision, watch_id }))
-        },
-        move |(watch_id, _)| request(Action::Cancel(Cancel { watch_id })),
-        |seen, reply| {
-            seen.extend(
-                reply
-                    .events
-                    .iter()
-                    .filter_map(|event| event.kv.clone())
-                    .map(|kv| (kv.key, kv.mod_revision)),
-            )
-        },
-    )
-    .rejected_if(|reply| reply.canceled && reply.cancel_reason.contains("Unauthenticated"))
-    .policy(ReconnectPolicy::new().backoff(Duration::from_millis(50), Duration::from_millis(400)));
+    let watch = client::watch(channel).policy(
+        ReconnectPolicy::new().backoff(Duration::from_millis(50), Duration::from_millis(400)),
+    );
     let (keys, handle) = (watch.subscriptions(), watch.handle());
     keys.subscribe((1, "a"));
 
@@ -187,21 +195,13 @@ async fn a_watch_sees_every_revision_once_through_a_restart_and_an_expired_token
     write_for(&etcd, 4).await;
     keys.subscribe((2, "b"));
     write_for(&etcd, 1).await;
-    assert_eq!(
-        handle.last_error().unwrap().code(),
-        tonic::Code::Unauthenticated,
-        "refused in-band"
-    );
+    assert_eq!(handle.last_error().unwrap().code(), Code::Unauthenticated, "refused in-band");
     assert!(reasons.count(FirstLogin) == 1 && reasons.0.lock().unwrap().len() > 1);
 
     etcd.peer.kill();
     etcd.start().await;
     write_for(&etcd, 3).await;
-    assert_ne!(
-        handle.last_error().unwrap().code(),
-        tonic::Code::Unauthenticated,
-        "the restart was felt"
-    );
+    assert_ne!(handle.last_error().unwrap().code(), Code::Unauthenticated, "the restart was felt");
 
     let mut seen = Vec::new();
     while seen.len() < written.len() {
