@@ -39,6 +39,8 @@ mod text;
 
 mod token;
 
+mod recovery;
+
 mod provider;
 mod stream_scope;
 

@@ -12,12 +12,12 @@ use tonic::body::Body;
 
 use super::builder::Settings;
 use super::deadline::{Deadline, GRPC_TIMEOUT};
-use super::head::Head;
-use super::recording::Recording;
+
 use super::rejection::GRPC_STATUS;
-use super::rules::{self, Delivered, Shape};
+use super::replay::{Head, Recording};
 use super::{NoReplay, ResponseBody, lookup, rejection};
 use crate::provider::DynProvider;
+use crate::recovery::{self, Delivered, Shape};
 use crate::rt::{self, BoxFuture, wall_clock};
 use crate::stream_scope::{Credentials, StreamScope};
 use crate::telemetry;
@@ -242,13 +242,13 @@ impl Call {
         let settings = &self.shared.settings;
         let lasted = self.live_since.map(|since| since.elapsed());
         let expired = lasted.is_some_and(|lasted| self.token.expired_during(lasted, wall_clock()));
-        if lasted.is_some_and(|lasted| rules::served(lasted, self.delivered, expired)) {
+        if lasted.is_some_and(|lasted| recovery::served(lasted, self.delivered, expired)) {
             // A quiet stream can outlast many tokens, and each of them did its job.
             self.note_accepted();
             (self.attempt, self.adopted) = (1, false);
         }
-        let may_replay = |shape| rules::may_replay(shape, self.delivered, expired);
-        let reason = rules::reason(self.recording.shape(), self.delivered);
+        let may_replay = |shape| recovery::may_replay(shape, self.delivered, expired);
+        let reason = recovery::reason(self.recording.shape(), self.delivered);
         let context = TokenRefreshContext::new(reason).with_attempt(self.attempt);
         tracing::debug!(method = self.head.path(), %reason, attempt = self.attempt, "token rejected");
         let replace = self.shared.provider.clone().replace(Some(self.token.clone()), context);

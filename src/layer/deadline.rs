@@ -25,7 +25,7 @@ const UNITS: [(u8, u128); 6] = [
 const MAX_VALUE: u128 = 99_999_999;
 
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Deadline(Option<Instant>);
+pub(crate) struct Deadline(Option<Instant>);
 
 impl Deadline {
     /// A malformed timeout is no deadline, as it is for tonic, and the header is left as it is.

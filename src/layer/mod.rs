@@ -1,25 +1,20 @@
-//! Puts the token on each call, and sends a rejected call again with a new one.
+//! Puts the token on each call, and sends a rejected call again.
 //!
-//! [`service`] sends a call, [`future`] and [`body`] watch its response, and [`call`] holds what a
-//! retry needs: the [`head`] and the [`recording`] of the request. Only the slow path is boxed.
+//! [`service`] sends a call, and [`future`] and [`body`] watch its response. When that is a rejection,
+//! [`call`] makes the next attempt from the copy that [`replay`] keeps. Only this slow path is boxed.
 
 mod body;
 mod builder;
 mod call;
 mod connect;
 mod deadline;
-mod frames;
-mod framing;
 mod future;
-mod head;
 mod header;
 mod lookup;
 mod methods;
-mod recording;
 mod rejection;
-mod rules;
+mod replay;
 mod service;
-mod tape;
 
 pub use self::body::ResponseBody;
 pub use self::builder::AuthLayer;

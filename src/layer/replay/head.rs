@@ -6,16 +6,16 @@ use http::{Extensions, HeaderMap, HeaderName, HeaderValue, Method, Request, Uri,
 use tonic::GrpcMethod;
 use tonic::metadata::GRPC_CONTENT_TYPE;
 
-use super::deadline::{Deadline, GRPC_TIMEOUT};
+use crate::layer::deadline::{Deadline, GRPC_TIMEOUT};
 
-pub(super) enum Head {
+pub(crate) enum Head {
     /// What a generated client sends if its caller adds nothing: an HTTP/2 POST to a path, with the two
     /// headers of every gRPC call and one extension.
     Usual(PathAndQuery, GrpcMethod<'static>),
     Other(Box<Other>),
 }
 
-pub(super) struct Other {
+pub(crate) struct Other {
     method: Method,
     uri: Uri,
     version: Version,
@@ -30,7 +30,7 @@ pub(super) struct Other {
 
 impl Head {
     #[inline]
-    pub(super) fn copy<B>(request: &Request<B>) -> Self {
+    pub(crate) fn copy<B>(request: &Request<B>) -> Self {
         let (uri, extensions) = (request.uri(), request.extensions());
         let grpc_method = (extensions.len() == 1).then(|| extensions.get()).flatten();
         match (uri.path_and_query(), grpc_method) {
@@ -46,7 +46,7 @@ impl Head {
         }
     }
 
-    pub(super) fn deadline(&self) -> Deadline {
+    pub(crate) fn deadline(&self) -> Deadline {
         match self {
             Self::Usual(..) => Deadline::default(),
             Self::Other(other) => other.deadline,
@@ -54,25 +54,25 @@ impl Head {
     }
 
     /// For a call whose time began to run before this copy was made.
-    pub(super) fn set_deadline(&mut self, deadline: Deadline) {
+    pub(crate) fn set_deadline(&mut self, deadline: Deadline) {
         if let Self::Other(other) = self {
             other.deadline = deadline;
         }
     }
 
     #[inline]
-    pub(super) fn has_extension<T: Send + Sync + 'static>(&self) -> bool {
+    pub(crate) fn has_extension<T: Send + Sync + 'static>(&self) -> bool {
         matches!(self, Self::Other(other) if other.extensions.get::<T>().is_some())
     }
 
-    pub(super) fn path(&self) -> &str {
+    pub(crate) fn path(&self) -> &str {
         match self {
             Self::Usual(path, _) => path.path(),
             Self::Other(other) => other.uri.path(),
         }
     }
 
-    pub(super) fn rebuild<B>(&self, body: B) -> Request<B> {
+    pub(crate) fn rebuild<B>(&self, body: B) -> Request<B> {
         let (mut head, ()) = Request::new(()).into_parts();
         let grpc_method = match self {
             Self::Usual(path, grpc_method) => {

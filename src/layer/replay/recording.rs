@@ -9,10 +9,10 @@ use tonic::Status;
 use tonic::body::Body;
 
 use super::framing::Framing;
-use super::rules::Shape;
 use super::tape::{Polled, Tape};
+use crate::recovery::Shape;
 
-pub(super) enum Recording {
+pub(crate) enum Recording {
     /// The whole request was there at once, as a unary call's is. Nothing is shared or locked.
     Whole(Bytes, Shape),
     /// The request is recorded as it is sent.
@@ -25,7 +25,7 @@ impl Recording {
     /// Returns the recording, and the body for the first attempt. With no limit nothing is kept,
     /// but the request's shape is still noted.
     #[inline]
-    pub(super) fn start(mut body: Body, limit: Option<usize>) -> (Self, Body) {
+    pub(crate) fn start(mut body: Body, limit: Option<usize>) -> (Self, Body) {
         // Whoever sends the rest polls again, with a real waker.
         let mut poll = || Pin::new(&mut body).poll_frame(&mut Context::from_waker(Waker::noop()));
         let data = match poll() {
@@ -61,7 +61,7 @@ impl Recording {
     }
 
     #[inline]
-    pub(super) fn shape(&self) -> Shape {
+    pub(crate) fn shape(&self) -> Shape {
         match self {
             Self::Whole(_, shape) | Self::Gone(shape) => *shape,
             Self::Tape(tape) => tape.shape(),
@@ -70,7 +70,7 @@ impl Recording {
 
     /// Takes the request from the attempt that has it, and returns it from its start. Gives `None`,
     /// and changes nothing, unless the recording is whole and `allowed` agrees.
-    pub(super) fn rewind(&self, allowed: impl FnOnce(Shape) -> bool) -> Option<Body> {
+    pub(crate) fn rewind(&self, allowed: impl FnOnce(Shape) -> bool) -> Option<Body> {
         match self {
             Self::Whole(data, shape) => {
                 allowed(*shape).then(|| Body::new(Once(Some(data.clone()))))
@@ -82,7 +82,7 @@ impl Recording {
 
     /// From now on, only a request of one message can be replayed.
     #[inline]
-    pub(super) fn keep_if_single(&mut self) {
+    pub(crate) fn keep_if_single(&mut self) {
         match self {
             Self::Whole(_, shape) if !shape.is_single() => self.discard(),
             Self::Tape(tape) => tape.keep_if_single(),
@@ -91,7 +91,7 @@ impl Recording {
     }
 
     #[inline]
-    pub(super) fn discard(&mut self) {
+    pub(crate) fn discard(&mut self) {
         *self = Self::Gone(self.shape());
     }
 }

@@ -15,7 +15,7 @@ use tonic::body::Body;
 
 use super::frames::Frames;
 use super::framing::Framing;
-use super::rules::Shape;
+use crate::recovery::Shape;
 use crate::rt::Mutex;
 
 pub(super) type Polled = Poll<Option<Result<Frame<Bytes>, Status>>>;

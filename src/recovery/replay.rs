@@ -9,23 +9,23 @@ const SETTLED: Duration = Duration::from_secs(30);
 
 /// What has been seen of a request.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) struct Shape {
-    pub(super) messages: usize,
-    pub(super) ended: bool,
+pub(crate) struct Shape {
+    pub(crate) messages: usize,
+    pub(crate) ended: bool,
     /// It has kept us waiting, which the request of a unary call does not.
-    pub(super) paused: bool,
+    pub(crate) paused: bool,
 }
 
 /// How much of the response the caller has.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Delivered {
+pub(crate) enum Delivered {
     Nothing,
     Headers,
     Message,
 }
 
 impl Shape {
-    pub(super) fn is_single(self) -> bool {
+    pub(crate) fn is_single(self) -> bool {
         self.ended && self.messages == 1
     }
 
@@ -38,7 +38,7 @@ impl Shape {
 ///
 /// A server that has sent headers, or that cuts a stream at its token's expiry, may have acted on
 /// the stream's earlier messages.
-pub(super) fn may_replay(request: Shape, delivered: Delivered, expired_meanwhile: bool) -> bool {
+pub(crate) fn may_replay(request: Shape, delivered: Delivered, expired_meanwhile: bool) -> bool {
     match delivered {
         Delivered::Nothing => request.is_single() || !expired_meanwhile,
         Delivered::Headers => request.is_single(),
@@ -49,12 +49,12 @@ pub(super) fn may_replay(request: Shape, delivered: Delivered, expired_meanwhile
 /// Whether an attempt that brought no message had its token accepted all the same.
 ///
 /// Time alone does not show that: a unary call that is slow to be refused would be retried for ever.
-pub(super) fn served(lasted: Duration, delivered: Delivered, expired_meanwhile: bool) -> bool {
+pub(crate) fn served(lasted: Duration, delivered: Delivered, expired_meanwhile: bool) -> bool {
     (expired_meanwhile && lasted >= Verdict::LASTING)
         || (delivered != Delivered::Nothing && lasted >= SETTLED)
 }
 
-pub(super) fn reason(request: Shape, delivered: Delivered) -> TokenRefreshReason {
+pub(crate) fn reason(request: Shape, delivered: Delivered) -> TokenRefreshReason {
     if delivered == Delivered::Message || request.is_stream() {
         TokenRefreshReason::StreamUnauthenticated
     } else {

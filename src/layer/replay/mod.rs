@@ -1,0 +1,13 @@
+//! Keeps a request so that it can be sent again.
+//!
+//! A [`Head`] copies the method, address, metadata and extensions, and a [`Recording`] keeps the body.
+//! A streaming body goes on a [`tape`], which holds [`frames`] and counts messages with [`framing`].
+
+mod frames;
+mod framing;
+mod head;
+mod recording;
+mod tape;
+
+pub(super) use self::head::Head;
+pub(super) use self::recording::Recording;
