@@ -34,18 +34,13 @@ enum State {
     /// The trailers may still bring a rejection.
     Watching(Box<Call>),
     /// They did. `inner` is empty until the retry answers.
-    Retrying(BoxFuture<'static, Reply>),
+    Retrying(BoxFuture<'static, Result<Reply, Status>>),
 }
 
 impl ResponseBody {
     #[inline]
-    pub(super) fn plain(inner: Body) -> Self {
-        Self { inner, state: State::Plain, late_headers: None }
-    }
-
-    #[inline]
-    pub(super) fn watching(inner: Body, call: Box<Call>) -> Self {
-        Self { inner, state: State::Watching(call), late_headers: None }
+    pub(super) fn new(inner: Body, call: Option<Box<Call>>) -> Self {
+        Self { inner, state: call.map_or(State::Plain, State::Watching), late_headers: None }
     }
 
     #[cold]
@@ -63,11 +58,12 @@ impl ResponseBody {
         if let State::Retrying(reply) = &mut self.state {
             let reply = ready!(reply.as_mut().poll(cx));
             self.state = State::Plain;
-            let (parts, body) = reply?.into_parts();
+            let (response, call) = reply?;
+            let (parts, body) = response.into_parts();
             if parts.headers.contains_key(&GRPC_STATUS) {
                 return Poll::Ready(Some(Ok(Frame::trailers(parts.headers))));
             }
-            *self = Self { late_headers: Some(Box::new(parts.headers)), ..body };
+            *self = Self { late_headers: Some(Box::new(parts.headers)), ..Self::new(body, call) };
         }
         Pin::new(self).poll_frame(cx)
     }

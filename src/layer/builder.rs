@@ -4,10 +4,11 @@ use std::sync::Arc;
 use tonic::Code;
 use tower::Layer;
 
-use super::methods::Methods;
+use super::header::HeaderFormat;
 use super::rejection::Classifier;
-use super::service::Transport;
-use super::{AuthService, HeaderFormat};
+use super::service::AuthService;
+use super::settings::Settings;
+use super::transport::Transport;
 use crate::manager::TokenManager;
 use crate::provider::CurrentTokenProvider;
 
@@ -38,30 +39,10 @@ pub struct AuthLayer<P = TokenManager> {
     pub(super) settings: Settings,
 }
 
-#[derive(Clone, Debug)]
-pub(super) struct Settings {
-    pub(super) header: HeaderFormat,
-    pub(super) classifier: Classifier,
-    pub(super) exempt: Methods,
-    pub(super) no_replay: Methods,
-    pub(super) replay_limit: usize,
-    pub(super) max_retries: u32,
-    pub(super) allow_plaintext: bool,
-}
-
 impl<P: CurrentTokenProvider> AuthLayer<P> {
     /// A layer that sends `authorization: Bearer <token>` with tokens from `provider`.
     pub fn new(provider: P) -> Self {
-        let settings = Settings {
-            header: HeaderFormat::bearer(),
-            classifier: Classifier::default(),
-            exempt: Methods::default(),
-            no_replay: Methods::default(),
-            replay_limit: 4 * 1024 * 1024,
-            max_retries: 1,
-            allow_plaintext: false,
-        };
-        Self { provider: Arc::new(provider), settings }
+        Self { provider: Arc::new(provider), settings: Settings::default() }
     }
 
     /// Sets how the token is written into the request.

@@ -4,58 +4,43 @@ use std::future::Future;
 use std::sync::Arc;
 use std::task::{Context, Waker};
 
-use bytes::Bytes;
 use http::{HeaderName, HeaderValue, Request, Response, StatusCode};
 use tokio::time::Instant;
 use tonic::Status;
 use tonic::body::Body;
 
-use super::builder::Settings;
 use super::deadline::{Deadline, GRPC_TIMEOUT};
+use super::settings::{NoReplay, Settings};
+use super::transport::Sender;
 
 use super::rejection::GRPC_STATUS;
 use super::replay::{Head, Recording};
-use super::{NoReplay, ResponseBody, lookup, rejection};
+use super::{lookup, rejection};
 use crate::provider::DynProvider;
 use crate::recovery::{self, Delivered, Shape};
 use crate::rt::{self, BoxFuture, wall_clock};
 use crate::stream_scope::{Credentials, StreamScope};
 use crate::telemetry;
 use crate::token::{
-    BoxError, Token, TokenError, TokenErrorKind, TokenRefreshContext, TokenRefreshReason, Verdict,
+    Token, TokenError, TokenErrorKind, TokenRefreshContext, TokenRefreshReason, Verdict,
 };
 
 static GRPC_ACCEPT_ENCODING: HeaderName = HeaderName::from_static("grpc-accept-encoding");
 static GRPC_ENCODING: HeaderName = HeaderName::from_static("grpc-encoding");
 
-pub(super) type Reply = Result<Response<ResponseBody>, Status>;
+/// A response for the caller, and its call if the trailers may still bring a rejection.
+pub(super) type Reply = (Response<Body>, Option<Box<Call>>);
 
 /// What the calls of one service share. The slow path needs no type of the user's.
 pub(super) struct Shared {
     pub(super) settings: Settings,
     pub(super) provider: Arc<dyn DynProvider>,
-    /// Waits until a clone of the wrapped service is ready, and calls it.
-    pub(super) send: Box<SendFn>,
+    pub(super) sender: Sender,
 }
 
 impl Shared {
     fn credentials(&self, token: &Token) -> Credentials {
         Credentials { token: token.clone(), provider: self.provider.clone() }
-    }
-}
-
-type SendFn = dyn Fn(Outgoing) -> BoxFuture<'static, Result<Response<Body>, Status>> + Send + Sync;
-
-/// A request that has had to wait.
-pub(super) struct Outgoing {
-    request: Request<Body>,
-    pub(super) deadline: Deadline,
-}
-
-impl Outgoing {
-    pub(super) fn into_request(mut self) -> Request<Body> {
-        self.deadline.write(self.request.headers_mut());
-        self.request
     }
 }
 
@@ -84,7 +69,7 @@ pub(super) struct Call {
 pub(super) fn wait_for_token(
     shared: Arc<Shared>,
     mut request: Request<Body>,
-) -> impl Future<Output = Reply> + Send + 'static {
+) -> impl Future<Output = Result<Reply, Status>> + Send + 'static {
     let deadline = Deadline::starting_now(request.headers().get(&GRPC_TIMEOUT));
     async move {
         let context = TokenRefreshContext::new(TokenRefreshReason::ExpiredCachedToken);
@@ -100,10 +85,10 @@ pub(super) fn wait_for_token(
         if let Some(call) = &mut call {
             call.head.set_deadline(deadline);
         }
-        let response = (shared.send)(Outgoing { request, deadline }).await?;
+        let response = shared.sender.send(request, deadline).await?;
         match call {
             Some(call) => call.settle(response).await,
-            None => Ok(response.map(ResponseBody::plain)),
+            None => Ok((response, None)),
         }
     }
 }
@@ -155,12 +140,9 @@ impl Call {
         response.status() == StatusCode::OK && !lookup::has(response.headers(), &GRPC_STATUS)
     }
 
-    /// Hands an open response to the caller, and stays with its body.
+    /// Notes that the caller is getting these response headers.
     #[inline]
-    pub(super) fn watch<B>(mut self: Box<Self>, response: Response<B>) -> Response<ResponseBody>
-    where
-        B: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
-    {
+    pub(super) fn on_headers<B>(&mut self, response: &Response<B>) {
         if self.delivered == Delivered::Nothing {
             self.delivered = Delivered::Headers;
             if lookup::has(response.headers(), &GRPC_ENCODING) {
@@ -168,22 +150,24 @@ impl Call {
             }
             self.recording.keep_if_single();
         }
-        response.map(|body| ResponseBody::watching(Body::new(body), self))
     }
 
     /// Looks at any response's head. Gives the call back if it was rejected.
     pub(super) fn on_response(
-        self: Box<Self>,
+        mut self: Box<Self>,
         mut response: Response<Body>,
-    ) -> Result<Response<ResponseBody>, (Box<Self>, Response<Body>)> {
+    ) -> Result<Reply, (Box<Self>, Response<Body>)> {
         // The classifier judges a status, and a caller that has its headers can be told in no other way.
         if response.status() != StatusCode::OK {
             rejection::translate_http_error(&mut response);
         }
         match self.judge(response.headers()) {
             Some(true) => Err((self, response)),
-            Some(false) => Ok(response.map(ResponseBody::plain)),
-            None => Ok(self.watch(response)),
+            Some(false) => Ok((response, None)),
+            None => {
+                self.on_headers(&response);
+                Ok((response, Some(self)))
+            }
         }
     }
 
@@ -215,7 +199,10 @@ impl Call {
     }
 
     /// Retries until there is a response that the caller should have.
-    pub(super) async fn settle(mut self: Box<Self>, mut response: Response<Body>) -> Reply {
+    pub(super) async fn settle(
+        mut self: Box<Self>,
+        mut response: Response<Body>,
+    ) -> Result<Reply, Status> {
         loop {
             let rejection;
             (self, rejection) = match self.on_response(response) {
@@ -225,7 +212,7 @@ impl Call {
             };
             response = match self.retry(rejection.headers()).await? {
                 Some(response) => response,
-                None => return Ok(rejection.map(|()| ResponseBody::plain(Body::empty()))),
+                None => return Ok((rejection.map(|()| Body::empty()), None)),
             };
         }
     }
@@ -293,7 +280,7 @@ impl Call {
         self.token = token;
         self.attempt += 1;
         telemetry::retry(reason);
-        (self.shared.send)(Outgoing { request, deadline }).await.map(Some)
+        self.shared.sender.send(request, deadline).await.map(Some)
     }
 }
 

@@ -6,7 +6,8 @@ use std::fmt;
 use tonic::transport::{Channel, Endpoint};
 use tower::Layer as _;
 
-use super::{AuthLayer, AuthService};
+use super::builder::AuthLayer;
+use super::service::AuthService;
 use crate::loopback::is_loopback;
 use crate::provider::CurrentTokenProvider;
 

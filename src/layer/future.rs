@@ -9,9 +9,9 @@ use pin_project::pin_project;
 use tonic::Status;
 use tonic::body::Body;
 
-use super::ResponseBody;
+use super::body::ResponseBody;
 use super::call::{Call, Reply};
-use super::service::receive;
+use super::transport::receive;
 use crate::rt::BoxFuture;
 use crate::token::BoxError;
 
@@ -32,7 +32,7 @@ enum State<F> {
         call: Option<Box<Call>>,
     },
     /// Waiting for a token, or retrying.
-    Slow(BoxFuture<'static, Reply>),
+    Slow(BoxFuture<'static, Result<Reply, Status>>),
 }
 
 impl<F> ResponseFuture<F> {
@@ -40,7 +40,7 @@ impl<F> ResponseFuture<F> {
         Self { state: State::Sent { response, call } }
     }
 
-    pub(super) fn slow(reply: BoxFuture<'static, Reply>) -> Self {
+    pub(super) fn slow(reply: BoxFuture<'static, Result<Reply, Status>>) -> Self {
         Self { state: State::Slow(reply) }
     }
 }
@@ -57,20 +57,26 @@ where
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let mut state = self.project().state;
         let (response, call) = match state.as_mut().project() {
-            StateProj::Slow(reply) => return reply.as_mut().poll(cx),
+            StateProj::Slow(reply) => return reply.as_mut().poll(cx).map_ok(deliver),
             StateProj::Sent { response, call } => match response.poll(cx) {
                 Poll::Pending => return Poll::Pending,
                 Poll::Ready(Ok(response)) => match call.take() {
-                    Some(call) if Call::is_open(&response) => {
-                        return Poll::Ready(Ok(call.watch(response)));
+                    Some(mut call) if Call::is_open(&response) => {
+                        call.on_headers(&response);
+                        return Poll::Ready(Ok(deliver((response.map(Body::new), Some(call)))));
                     }
                     call => (Ok(response), call),
                 },
                 Poll::Ready(failed) => (failed, None),
             },
         };
-        state.poll_unusual(receive(response), call, cx)
+        state.poll_unusual(receive(response), call, cx).map_ok(deliver)
     }
+}
+
+#[inline]
+fn deliver((response, call): Reply) -> Response<ResponseBody> {
+    response.map(|body| ResponseBody::new(body, call))
 }
 
 impl<F> State<F> {
@@ -81,8 +87,8 @@ impl<F> State<F> {
         response: Result<Response<Body>, Status>,
         call: Option<Box<Call>>,
         cx: &mut Context<'_>,
-    ) -> Poll<Reply> {
-        let Some(call) = call else { return Poll::Ready(Ok(response?.map(ResponseBody::plain))) };
+    ) -> Poll<Result<Reply, Status>> {
+        let Some(call) = call else { return Poll::Ready(Ok((response?, None))) };
         let (call, rejection) = match call.on_response(response?) {
             Ok(response) => return Poll::Ready(Ok(response)),
             Err(rejected) => rejected,

@@ -15,10 +15,13 @@ mod methods;
 mod rejection;
 mod replay;
 mod service;
+mod settings;
+mod transport;
 
 pub use self::body::ResponseBody;
 pub use self::builder::AuthLayer;
 pub use self::connect::ConnectError;
 pub use self::future::ResponseFuture;
 pub use self::header::HeaderFormat;
-pub use self::service::{AuthService, NoReplay};
+pub use self::service::AuthService;
+pub use self::settings::NoReplay;

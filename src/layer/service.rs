@@ -1,32 +1,20 @@
 use std::fmt;
-use std::future::{Future, poll_fn};
+use std::future::Future;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
-use bytes::Bytes;
 use http::{Request, Response};
 use tonic::Status;
 use tonic::body::Body;
 use tower::Service;
 
-use super::builder::Settings;
-use super::call::{self, Call, Shared};
-use super::{ResponseBody, ResponseFuture};
+use super::body::ResponseBody;
+use super::call::{self, Call, Reply, Shared};
+use super::future::ResponseFuture;
+use super::settings::Settings;
+use super::transport::{Sender, Transport, into_status};
 use crate::manager::TokenManager;
 use crate::provider::CurrentTokenProvider;
-use crate::rt::Mutex;
-use crate::token::BoxError;
-
-/// A request extension that switches replay off for one call.
-///
-/// See [`AuthLayer::no_replay`](crate::AuthLayer::no_replay) for when that is needed.
-///
-/// ```
-/// let mut request = tonic::Request::new(());
-/// request.extensions_mut().insert(tonic_reauth::NoReplay);
-/// ```
-#[derive(Clone, Copy, Debug, Default)]
-pub struct NoReplay;
 
 /// A channel whose calls are authenticated. [`AuthLayer`](crate::AuthLayer) makes it.
 ///
@@ -40,64 +28,12 @@ pub struct AuthService<S, P = TokenManager> {
     changed: bool,
 }
 
-/// A name for the bounds on a wrapped service. It cannot be named outside the crate.
-#[diagnostic::on_unimplemented(
-    message = "`{Self}` is not a service that `AuthLayer` can wrap",
-    note = "it must be a `tonic::transport::Channel`, or another `Clone + Send` service of `http::Request<tonic::body::Body>`"
-)]
-#[allow(unreachable_pub)]
-pub trait Transport:
-    Service<Request<Body>, Response = Response<Self::Body>, Error: Into<BoxError>, Future: Send>
-    + Clone
-    + Send
-    + 'static
-{
-    type Body: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static;
-}
-
-impl<S, B> Transport for S
-where
-    S: Service<Request<Body>, Response = Response<B>, Error: Into<BoxError>, Future: Send>,
-    S: Clone + Send + 'static,
-    B: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
-{
-    type Body = B;
-}
-
 impl<S: Transport, P: CurrentTokenProvider> AuthService<S, P> {
     pub(super) fn new(inner: S, provider: Arc<P>, settings: Settings) -> Self {
-        // Retries clone this spare, so that a call that needs none clones no service.
-        let spare = Mutex::new(inner.clone());
-        let shared = Shared {
-            settings,
-            provider: provider.clone(),
-            send: Box::new(move |outgoing| Box::pin(send(spare.lock().clone(), outgoing))),
-        };
+        let shared =
+            Shared { settings, provider: provider.clone(), sender: Sender::new(inner.clone()) };
         Self { inner, provider, shared: Arc::new(shared), changed: false }
     }
-}
-
-async fn send<S: Transport>(
-    mut service: S,
-    outgoing: call::Outgoing,
-) -> Result<Response<Body>, Status> {
-    let ready = poll_fn(|cx| service.poll_ready(cx).map_err(into_status));
-    outgoing.deadline.limit("the channel", ready).await??;
-    receive(service.call(outgoing.into_request()).await)
-}
-
-#[inline]
-pub(super) fn receive<B, E>(result: Result<Response<B>, E>) -> Result<Response<Body>, Status>
-where
-    B: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
-    E: Into<BoxError>,
-{
-    // For a `Channel`, whose body has this type already, that costs nothing.
-    result.map(|response| response.map(Body::new)).map_err(into_status)
-}
-
-fn into_status(error: impl Into<BoxError>) -> Status {
-    Status::from_error(error.into())
 }
 
 impl<S, P> AuthService<S, P> {
@@ -162,7 +98,7 @@ impl<S: Transport, P: CurrentTokenProvider> AuthService<S, P> {
     #[cold]
     fn without_capacity(
         &mut self,
-        slow: impl Future<Output = Result<Response<ResponseBody>, Status>> + Send + 'static,
+        slow: impl Future<Output = Result<Reply, Status>> + Send + 'static,
     ) -> ResponseFuture<S::Future> {
         self.inner = self.inner.clone();
         ResponseFuture::slow(Box::pin(slow))

@@ -21,7 +21,7 @@ use crate::rt::Mutex;
 pub(super) type Polled = Poll<Option<Result<Frame<Bytes>, Status>>>;
 
 /// The call's end of the recording. Dropping it ends the recording, but not the request.
-pub(super) struct Tape(Arc<Mutex<State>>);
+pub(crate) struct Tape(Arc<Mutex<State>>);
 
 struct State {
     /// The caller's stream. It is taken out to be polled, and never polled or dropped under the lock:

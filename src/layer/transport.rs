@@ -1,0 +1,80 @@
+//! The wrapped service, as a call that has had to wait uses it.
+
+use std::future::poll_fn;
+
+use bytes::Bytes;
+use http::{Request, Response};
+use tonic::Status;
+use tonic::body::Body;
+use tower::Service;
+
+use super::deadline::Deadline;
+use crate::rt::{BoxFuture, Mutex};
+use crate::token::BoxError;
+
+/// A name for the bounds on a wrapped service. It cannot be named outside the crate.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` is not a service that `AuthLayer` can wrap",
+    note = "it must be a `tonic::transport::Channel`, or another `Clone + Send` service of `http::Request<tonic::body::Body>`"
+)]
+#[allow(unreachable_pub)]
+pub trait Transport:
+    Service<Request<Body>, Response = Response<Self::Body>, Error: Into<BoxError>, Future: Send>
+    + Clone
+    + Send
+    + 'static
+{
+    type Body: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static;
+}
+
+impl<S, B> Transport for S
+where
+    S: Service<Request<Body>, Response = Response<B>, Error: Into<BoxError>, Future: Send>,
+    S: Clone + Send + 'static,
+    B: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
+{
+    type Body = B;
+}
+
+/// What one attempt brought.
+pub(super) type Received = Result<Response<Body>, Status>;
+
+/// A spare of the wrapped service, with its type erased. Retries clone it, so that a call that needs
+/// none clones no service.
+pub(super) struct Sender(Box<SendFn>);
+
+type SendFn = dyn Fn(Request<Body>, Deadline) -> BoxFuture<'static, Received> + Send + Sync;
+
+impl Sender {
+    pub(super) fn new<S: Transport>(service: S) -> Self {
+        let spare = Mutex::new(service);
+        Self(Box::new(move |mut request, deadline| {
+            let mut service = spare.lock().clone();
+            Box::pin(async move {
+                let ready = poll_fn(|cx| service.poll_ready(cx).map_err(into_status));
+                deadline.limit("the channel", ready).await??;
+                deadline.write(request.headers_mut());
+                receive(service.call(request).await)
+            })
+        }))
+    }
+
+    /// Waits until the service is ready, and sends `request` with the time that is left then.
+    pub(super) async fn send(&self, request: Request<Body>, deadline: Deadline) -> Received {
+        (self.0)(request, deadline).await
+    }
+}
+
+#[inline]
+pub(super) fn receive<B, E>(result: Result<Response<B>, E>) -> Received
+where
+    B: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
+    E: Into<BoxError>,
+{
+    // For a `Channel`, whose body has this type already, that costs nothing.
+    result.map(|response| response.map(Body::new)).map_err(into_status)
+}
+
+pub(super) fn into_status(error: impl Into<BoxError>) -> Status {
+    Status::from_error(error.into())
+}
