@@ -1,0 +1,59 @@
+//! When trouble that outlasts one call counts as hopeless.
+
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+/// What keeps a call from succeeding.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Trouble {
+    /// The server rejects the call, whatever the token.
+    Rejection,
+    /// The provider has no token to give.
+    Outage,
+    /// No connection takes the call.
+    Unsent,
+}
+
+/// How long calls have met one trouble, with no success between them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Streak {
+    pub(crate) since: Instant,
+    pub(crate) last: Instant,
+}
+
+impl Streak {
+    pub(crate) fn is_hopeless(self, patience: Duration) -> bool {
+        self.last.saturating_duration_since(self.since) >= patience
+    }
+
+    /// Adds what another call has met. So calls with short deadlines use the patience up together.
+    /// Trouble that nobody met for a whole patience is new, unless it was hopeless by then.
+    pub(crate) fn join(self, next: Self, patience: Duration) -> Self {
+        let gap = next.since.saturating_duration_since(self.last);
+        if gap > patience && !self.is_hopeless(patience) {
+            return next;
+        }
+        Self { since: self.since.min(next.since), last: self.last.max(next.last) }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn short_calls_add_up_unless_they_are_far_apart() {
+        let (start, secs) = (Instant::now(), Duration::from_secs);
+        let hopeless = |calls: &[(u64, u64)]| {
+            let streaks = calls.iter().map(|&(since, last)| Streak {
+                since: start + secs(since),
+                last: start + secs(last),
+            });
+            streaks.reduce(|all, next| all.join(next, secs(5))).unwrap().is_hopeless(secs(5))
+        };
+        assert!(hopeless(&[(0, 5)]) && !hopeless(&[(0, 4)]));
+        assert!(hopeless(&[(0, 1), (2, 3), (4, 5)]) && !hopeless(&[(0, 1), (7, 8)]));
+        assert!(hopeless(&[(0, 5), (3600, 3600)]));
+    }
+}
