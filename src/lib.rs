@@ -30,7 +30,6 @@
 //! [`stream`] that has delivered messages cannot be replayed, and reconnects instead.
 #![forbid(unsafe_code)]
 
-mod backoff;
 mod loopback;
 mod rt;
 mod telemetry;
@@ -42,6 +41,7 @@ mod token;
 mod recovery;
 
 mod provider;
+mod retry;
 mod stream_scope;
 
 pub mod source;

@@ -11,8 +11,8 @@ use crate::token::{Token, TokenError, TokenRefreshContext};
 ///
 /// [`TokenManager`](crate::TokenManager) is the provider for most programs. A [`Token`] is one that
 /// never changes, and so is a closure that returns a `Token`, a `String` or a `&'static str`: it is
-/// called for each call, and again after a rejection. The layer never retries a call with the
-/// token that was just rejected.
+/// called for each call, and again after a rejection. A token that the provider has just
+/// [issued](Replacement::issued) is tried again for a moment, in case the server learns of it late.
 ///
 /// ```
 /// use tokio::sync::watch;
@@ -83,7 +83,7 @@ impl Replacement {
     }
 
     /// A rejected token that must serve for `wait`, until the provider tries for another.
-    pub(crate) fn stopgap(token: Token, wait: Duration) -> Self {
+    pub(crate) fn same_until(token: Token, wait: Duration) -> Self {
         Self { next_try: Some(wait), ..Self::adopted(token) }
     }
 

@@ -15,7 +15,7 @@ use tokio::task::futures::TaskLocalFuture;
 use tonic::Status;
 use tonic::body::Body;
 
-use crate::provider::DynProvider;
+use crate::retry::{Attempt, Replayable, Route};
 use crate::rt::Mutex;
 use crate::token::Token;
 
@@ -24,26 +24,32 @@ tokio::task_local! {
 }
 
 /// One opening of a stream.
-#[derive(Clone, Default)]
+#[derive(Clone)]
 pub(crate) struct StreamScope(Arc<Mutex<State>>);
 
 #[derive(Default)]
 struct State {
-    /// Those of the call that was rejected, or else of the last call.
-    credentials: Option<Credentials>,
+    /// The attempt that the stream has decided on after a rejection.
+    planned: Option<Attempt>,
+    /// The call that was rejected, or else the last call.
+    sent: Option<Sent>,
     rejected: bool,
     /// Dropping one cancels a request.
     requests: Vec<oneshot::Sender<()>>,
 }
 
-/// A token, and who can replace it.
+/// A call's token, and who can replace it.
 #[derive(Clone)]
-pub(crate) struct Credentials {
-    pub(crate) token: Token,
-    pub(crate) provider: Arc<dyn DynProvider>,
+pub(crate) struct Sent {
+    pub(crate) route: Route,
+    pub(crate) attempt: Attempt,
 }
 
 impl StreamScope {
+    pub(crate) fn new(planned: Option<Attempt>) -> Self {
+        Self(Arc::new(Mutex::new(State { planned, ..State::default() })))
+    }
+
     #[inline]
     pub(crate) fn current() -> Option<Self> {
         SCOPE.try_with(Self::clone).ok()
@@ -54,23 +60,36 @@ impl StreamScope {
         SCOPE.scope(self.clone(), SCOPE.sync_scope(self.clone(), open))
     }
 
+    /// The attempt for a call whose provider has given `newest`.
+    pub(crate) fn attempt(&self, newest: Token) -> Attempt {
+        let planned = self.0.lock().planned.clone().filter(|planned| *planned.newest() == newest);
+        planned.unwrap_or_else(|| Attempt::first(newest, || Replayable::Yes))
+    }
+
     /// Notes a call, and ties its request to this scope. HTTP/2 keeps a call open for as long as its
     /// request is, even when the response has been dropped.
-    pub(crate) fn sent(&self, credentials: Credentials, body: Body) -> Body {
+    pub(crate) fn sent(&self, route: Route, attempt: Attempt, body: Body) -> Body {
         let (alive, closed) = oneshot::channel();
         let mut state = self.0.lock();
-        (state.credentials, state.rejected) = (Some(credentials), false);
+        (state.sent, state.rejected) = (Some(Sent { route, attempt }), false);
         state.requests.push(alive);
         Body::new(Tied { body, closed: Some(closed) })
     }
 
-    pub(crate) fn rejected(&self, credentials: Credentials) {
+    pub(crate) fn rejected(&self, route: Route, attempt: Attempt) {
         let mut state = self.0.lock();
-        (state.credentials, state.rejected) = (Some(credentials), true);
+        (state.sent, state.rejected) = (Some(Sent { route, attempt }), true);
     }
 
-    pub(crate) fn credentials(&self) -> Option<Credentials> {
-        self.0.lock().credentials.clone()
+    pub(crate) fn last_sent(&self) -> Option<Sent> {
+        self.0.lock().sent.clone()
+    }
+
+    pub(crate) fn note_accepted(&self) {
+        if let Some(Sent { route, attempt }) = &mut self.0.lock().sent {
+            attempt.note_accepted();
+            route.account.note_success(|| &route.method);
+        }
     }
 
     pub(crate) fn was_rejected(&self) -> bool {

@@ -10,7 +10,7 @@ use tonic::Status;
 use tonic::body::Body;
 
 use super::call::{Call, Reply};
-use super::rejection::GRPC_STATUS;
+use super::rejection::{GRPC_STATUS, Judgement};
 use crate::rt::BoxFuture;
 
 /// The body of a response through an [`AuthService`](crate::AuthService).
@@ -49,7 +49,7 @@ impl ResponseBody {
         let mut rejection = Response::new(Body::empty());
         *rejection.headers_mut() = trailers;
         self.inner = Body::empty();
-        self.state = State::Retrying(Box::pin(call.settle(rejection)));
+        self.state = State::Retrying(Box::pin(call.settle(Ok(rejection))));
     }
 
     /// Goes on with the retry's response. One that is only a status gives the trailers.
@@ -106,7 +106,7 @@ impl HttpBody for ResponseBody {
                 if let Some(late) = &this.late_headers {
                     Self::add_late_headers(late, trailers);
                 }
-                if call.judge(trailers) == Some(true) {
+                if call.on_status(trailers) == Some(Judgement::Rejected) {
                     this.retry(std::mem::take(trailers));
                     return this.poll_retry(cx);
                 }

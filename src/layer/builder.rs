@@ -1,11 +1,13 @@
 use std::fmt;
 use std::sync::Arc;
+use std::time::Duration;
 
 use tonic::Code;
 use tower::Layer;
 
 use super::header::HeaderFormat;
 use super::rejection::Classifier;
+use super::replay::Limit;
 use super::service::AuthService;
 use super::settings::Settings;
 use super::transport::Transport;
@@ -30,7 +32,10 @@ use crate::provider::CurrentTokenProvider;
 /// |---|---|
 /// | after a request of one message, before any response message | refresh, replay |
 /// | on a streaming request, before the response headers, unless the token expired meanwhile | refresh, replay |
+/// | on a streaming request to a method that is [safe to repeat](Self::safe_to_repeat), before any response message | refresh, replay |
 /// | later, or beyond the [replay limit](Self::replay_limit) | the caller gets the status; a refresh starts |
+///
+/// A call that can be replayed keeps trying for its [patience](Self::patience).
 ///
 /// **Replay assumes that a server which answers `UNAUTHENTICATED` has not acted on the request.**
 /// Where that does not hold, use [`no_replay`](Self::no_replay) or [`NoReplay`](crate::NoReplay).
@@ -54,7 +59,8 @@ impl<P: CurrentTokenProvider> AuthLayer<P> {
 
     /// Sets which statuses mean "get a new token", by code and message. By default that is
     /// `UNAUTHENTICATED` alone. A proxy's HTTP error is shown as the status that gRPC maps it to, such as
-    /// 401 as `UNAUTHENTICATED` with the message `HTTP 401`. `OK` is never shown.
+    /// 401 as `UNAUTHENTICATED` with the message `HTTP 401`. A page that comes as HTTP 200 is shown as
+    /// `UNKNOWN`. `OK` is never shown.
     ///
     /// ```
     /// # use tonic::Code;
@@ -92,20 +98,47 @@ impl<P: CurrentTokenProvider> AuthLayer<P> {
         self
     }
 
-    /// How many bytes of messages are kept for a replay of each call: 4 MiB by default.
+    /// Says that a method, or a whole service, does no harm if the server gets it twice. Names are written
+    /// as for [`exempt`](Self::exempt).
+    ///
+    /// Its streaming requests are then replayed from their first message even if the server may have acted
+    /// on some: after the response headers, and when the token expires during the call. That lasts until
+    /// the caller has a response message. [`no_replay`](Self::no_replay) wins over this.
     #[must_use]
-    pub fn replay_limit(mut self, bytes: usize) -> Self {
-        self.settings.replay_limit = bytes;
+    pub fn safe_to_repeat(mut self, method: impl AsRef<str>) -> Self {
+        self.settings.safe_to_repeat.add(method.as_ref());
         self
     }
 
-    /// How often a rejected call is sent again: once by default. Zero switches replay off.
+    /// How many bytes of messages are kept for a replay of each call.
+    ///
+    /// By default that is 4 MiB for a streaming request, and any size for a request that is complete at
+    /// once, as a unary call's is. A limit that is set here holds for both.
+    #[must_use]
+    pub fn replay_limit(mut self, bytes: usize) -> Self {
+        self.settings.replay_limit = Limit::Any(bytes);
+        self
+    }
+
+    /// How long a call keeps trying after its first trouble: 5 seconds by default, and never beyond its
+    /// deadline.
+    ///
+    /// In that time it waits for a server that learns of a new token late, for a source or store that is
+    /// down, and for a connection that is being replaced. Zero gives one retry and no waiting.
+    #[must_use]
+    pub fn patience(mut self, patience: Duration) -> Self {
+        self.settings.limits.patience = patience;
+        self
+    }
+
+    /// How often a rejected call is sent again at most. Zero switches replay off. By default only the
+    /// [patience](Self::patience) limits that.
     ///
     /// A call gets one retry beyond this if a retry's token was
     /// [adopted](crate::Replacement::adopted), not newly issued.
     #[must_use]
     pub fn max_retries(mut self, retries: u32) -> Self {
-        self.settings.max_retries = retries;
+        self.settings.limits.max_retries = Some(retries);
         self
     }
 }

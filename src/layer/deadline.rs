@@ -41,9 +41,21 @@ impl Deadline {
         let Some(deadline) = self.0 else { return Ok(work.await) };
         let output =
             rt::unless(rt::sleep(deadline.saturating_duration_since(Instant::now())), work).await;
-        output.filter(|_| Instant::now() < deadline).ok_or_else(|| {
-            Status::deadline_exceeded(format!("deadline passed while waiting for {what}"))
-        })
+        self.check(what)?;
+        output.ok_or_else(|| passed(what))
+    }
+
+    /// Fails if the deadline has passed.
+    pub(super) fn check(self, what: &str) -> Result<(), Status> {
+        if self.0.is_some_and(|deadline| deadline <= Instant::now()) {
+            Err(passed(what))
+        } else {
+            Ok(())
+        }
+    }
+
+    pub(super) fn at(self) -> Option<Instant> {
+        self.0
     }
 
     /// Writes the time that is left into `headers`.
@@ -53,6 +65,10 @@ impl Deadline {
                 .insert(&GRPC_TIMEOUT, format(deadline.saturating_duration_since(Instant::now())));
         }
     }
+}
+
+fn passed(what: &str) -> Status {
+    Status::deadline_exceeded(format!("deadline passed while waiting for {what}"))
 }
 
 fn parse(text: &[u8]) -> Option<Duration> {

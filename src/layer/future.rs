@@ -11,6 +11,7 @@ use tonic::body::Body;
 
 use super::body::ResponseBody;
 use super::call::{Call, Reply};
+use super::rejection::is_open;
 use super::transport::receive;
 use crate::rt::BoxFuture;
 use crate::token::BoxError;
@@ -61,13 +62,13 @@ where
             StateProj::Sent { response, call } => match response.poll(cx) {
                 Poll::Pending => return Poll::Pending,
                 Poll::Ready(Ok(response)) => match call.take() {
-                    Some(mut call) if Call::is_open(&response) => {
-                        call.on_headers(&response);
+                    Some(mut call) if is_open(&response) => {
+                        call.on_headers(response.headers());
                         return Poll::Ready(Ok(deliver((response.map(Body::new), Some(call)))));
                     }
                     call => (Ok(response), call),
                 },
-                Poll::Ready(failed) => (failed, None),
+                Poll::Ready(failed) => (failed, call.take()),
             },
         };
         state.poll_unusual(receive(response), call, cx).map_ok(deliver)
@@ -89,12 +90,8 @@ impl<F> State<F> {
         cx: &mut Context<'_>,
     ) -> Poll<Result<Reply, Status>> {
         let Some(call) = call else { return Poll::Ready(Ok((response?, None))) };
-        let (call, rejection) = match call.on_response(response?) {
-            Ok(response) => return Poll::Ready(Ok(response)),
-            Err(rejected) => rejected,
-        };
         // This drops the old future, and with it any permit that it holds.
-        self.set(Self::Slow(Box::pin(call.settle(rejection))));
+        self.set(Self::Slow(Box::pin(call.settle(response))));
         let StateProj::Slow(reply) = self.project() else { unreachable!("it was just set") };
         reply.as_mut().poll(cx)
     }

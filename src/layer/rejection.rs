@@ -18,6 +18,15 @@ static GRPC_MESSAGE: HeaderName = HeaderName::from_static("grpc-message");
 
 type IsRejection = dyn Fn(Code, &str) -> bool + Send + Sync;
 
+/// What a status says about the token.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Judgement {
+    Accepted,
+    Rejected,
+    /// `UNAVAILABLE`, which a proxy can send without having looked at the token.
+    Unchecked,
+}
+
 #[derive(Clone, Default)]
 pub(super) struct Classifier(Option<Arc<IsRejection>>);
 
@@ -26,13 +35,19 @@ impl Classifier {
         Self(Some(Arc::new(is_rejection)))
     }
 
-    /// Whether the status in `headers` is a rejection, or `None` if they hold no status.
+    /// Judges the status in `headers`, if they hold one.
     #[inline]
-    pub(super) fn judge(&self, headers: &HeaderMap) -> Option<bool> {
-        Some(match (lookup::first(headers, "grpc-status")?.as_bytes(), &self.0) {
-            (b"0", _) => false,
+    pub(super) fn judge(&self, headers: &HeaderMap) -> Option<Judgement> {
+        let code = lookup::first(headers, "grpc-status")?.as_bytes();
+        let rejected = match (code, &self.0) {
+            (b"0", _) => return Some(Judgement::Accepted),
             (code, None) => code == b"16",
             (code, Some(is_rejection)) => is_rejection(Code::from_bytes(code), &message(headers)),
+        };
+        Some(match code {
+            _ if rejected => Judgement::Rejected,
+            b"14" => Judgement::Unchecked,
+            _ => Judgement::Accepted,
         })
     }
 }
@@ -48,11 +63,29 @@ fn message(headers: &HeaderMap) -> String {
     percent_decode(encoded).decode_utf8_lossy().into_owned()
 }
 
-/// Turns a proxy's HTTP error into the gRPC status that it stands for, and discards its body,
-/// which would not decode.
-pub(super) fn translate_http_error(response: &mut Response<Body>) {
-    if response.headers().contains_key(&GRPC_STATUS) {
-        return;
+/// Whether a response is the usual kind: gRPC, with its status still to come in the trailers.
+#[inline]
+pub(super) fn is_open<B>(response: &Response<B>) -> bool {
+    response.status() == StatusCode::OK
+        && response.headers().iter().all(|(name, value)| match name == CONTENT_TYPE {
+            true => is_grpc(value.as_bytes()),
+            false => name != GRPC_STATUS,
+        })
+}
+
+#[inline]
+fn is_grpc(content_type: &[u8]) -> bool {
+    const GRPC: &[u8] = b"application/grpc";
+    content_type
+        .get(..GRPC.len())
+        .is_some_and(|start| start == GRPC || start.eq_ignore_ascii_case(GRPC))
+}
+
+/// Turns a proxy's page, such as an HTTP error or a login form, into the gRPC status that it stands for,
+/// and discards its body, which would not decode. Returns false if `response` is gRPC.
+pub(super) fn translate_page(response: &mut Response<Body>) -> bool {
+    if is_open(response) || response.headers().contains_key(&GRPC_STATUS) {
+        return false;
     }
     // The mapping is gRPC's own, from `doc/http-grpc-status-mapping.md`.
     let code = match response.status().as_u16() {
@@ -63,7 +96,10 @@ pub(super) fn translate_http_error(response: &mut Response<Body>) {
         429 | 502..=504 => Code::Unavailable,
         _ => Code::Unknown,
     };
-    let message = format!("HTTP%20{}", response.status().as_u16());
+    let mut message = format!("HTTP%20{}", response.status().as_u16());
+    if response.status() == StatusCode::OK {
+        message.push_str("%20with%20a%20page%20that%20is%20not%20gRPC");
+    }
     let headers = response.headers_mut();
     headers.remove(http::header::CONTENT_LENGTH);
     headers.insert(CONTENT_TYPE, tonic::metadata::GRPC_CONTENT_TYPE);
@@ -71,9 +107,10 @@ pub(super) fn translate_http_error(response: &mut Response<Body>) {
     headers.extend(HeaderValue::try_from(message).map(|message| (GRPC_MESSAGE.clone(), message)));
     *response.status_mut() = StatusCode::OK;
     *response.body_mut() = Body::empty();
+    true
 }
 
 pub(super) fn rejected_again(headers: &HeaderMap, token: &Token) -> Status {
     let server = Status::from_header_map(headers).unwrap_or_else(|| Status::unauthenticated(""));
-    crate::token::rejected_again(&server, Some(token))
+    crate::token::rejected_again(&server, Some(token.expose()))
 }

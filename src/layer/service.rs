@@ -15,6 +15,7 @@ use super::settings::Settings;
 use super::transport::{Sender, Transport, into_status};
 use crate::manager::TokenManager;
 use crate::provider::CurrentTokenProvider;
+use crate::retry::Account;
 
 /// A channel whose calls are authenticated. [`AuthLayer`](crate::AuthLayer) makes it.
 ///
@@ -30,8 +31,11 @@ pub struct AuthService<S, P = TokenManager> {
 
 impl<S: Transport, P: CurrentTokenProvider> AuthService<S, P> {
     pub(super) fn new(inner: S, provider: Arc<P>, settings: Settings) -> Self {
-        let shared =
-            Shared { settings, provider: provider.clone(), sender: Sender::new(inner.clone()) };
+        let shared = Shared {
+            settings,
+            account: Account::new(provider.clone()),
+            sender: Sender::new(inner.clone()),
+        };
         Self { inner, provider, shared: Arc::new(shared), changed: false }
     }
 }

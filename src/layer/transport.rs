@@ -1,6 +1,8 @@
 //! The wrapped service, as a call that has had to wait uses it.
 
+use std::error::Error;
 use std::future::poll_fn;
+use std::iter::successors;
 
 use bytes::Bytes;
 use http::{Request, Response};
@@ -77,4 +79,31 @@ where
 
 pub(super) fn into_status(error: impl Into<BoxError>) -> Status {
     Status::from_error(error.into())
+}
+
+/// How an attempt failed before the server could see it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Unsent {
+    /// The connection was closing, or the server refused the stream.
+    Refused,
+    NoConnection,
+}
+
+impl Unsent {
+    /// `None` if the server may have acted on the attempt.
+    pub(super) fn find(failure: &Status) -> Option<Self> {
+        successors(failure.source(), |&error| error.source()).find_map(|error| {
+            if error.is::<tonic::ConnectError>() {
+                return Some(Self::NoConnection);
+            }
+            // hyper cancels only what it has not sent.
+            let cancelled = error.downcast_ref().is_some_and(hyper::Error::is_canceled);
+            // h2 gives a GOAWAY only to the streams beyond its last one, which HTTP/2 says were not processed.
+            let refused = error.downcast_ref::<h2::Error>().is_some_and(|error| {
+                error.is_remote()
+                    && (error.is_go_away() || error.reason() == Some(h2::Reason::REFUSED_STREAM))
+            });
+            (cancelled || refused).then_some(Self::Refused)
+        })
+    }
 }

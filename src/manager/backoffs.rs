@@ -5,7 +5,7 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::current::Current;
-use crate::backoff::Backoff;
+use crate::recovery::Backoff;
 use crate::token::{TokenError, Verdict};
 
 pub(super) const BACKOFF: Backoff =
@@ -14,15 +14,54 @@ pub(super) const BACKOFF: Backoff =
 /// A mistaken `Retry-After` must not end the program's access for good.
 const MAX_RETRY_AFTER: Duration = Duration::from_secs(60 * 60);
 
+/// While calls wait, a failed source is asked again this often, whatever the back-off.
+const FAILURE_CAP: Duration = Duration::from_millis(500);
+
+/// While calls wait, a token that keeps being rejected is replaced at this age.
+const REJECTION_CAP: Duration = Duration::from_secs(1);
+
+/// Whether a back-off may be cut short.
+#[derive(Clone, Copy)]
+pub(super) enum Urgency {
+    Normal,
+    /// A call waits, and fails if the token comes after its patience.
+    CallWaits,
+}
+
+/// When a back-off ends.
+#[derive(Clone, Copy)]
+struct End {
+    normal: Instant,
+    urgent: Instant,
+}
+
+impl End {
+    fn left(self, urgency: Urgency, now: Instant) -> Option<Duration> {
+        let end = match urgency {
+            Urgency::Normal => self.normal,
+            Urgency::CallWaits => self.urgent.min(self.normal),
+        };
+        (now < end).then(|| end - now)
+    }
+}
+
+struct Failure {
+    error: TokenError,
+    end: End,
+    /// The end of the source's `Retry-After`.
+    not_before: Instant,
+}
+
 /// The back-off after refreshes that failed, and the one after refreshes whose token was rejected
 /// like the token that it replaced.
 #[derive(Default)]
 pub(super) struct Backoffs {
     failures_in_a_row: u32,
-    /// The last refresh's error, and the end of its back-off.
-    failure: Option<(TokenError, Instant)>,
+    /// How many of those came after a whole back-off. Only they lengthen the next.
+    failure_step: u32,
+    failure: Option<Failure>,
     rejections_in_a_row: u32,
-    rejection_until: Option<Instant>,
+    rejection_end: Option<End>,
 }
 
 impl Backoffs {
@@ -32,26 +71,36 @@ impl Backoffs {
     }
 
     /// The error of the last refresh, while its back-off lasts.
-    pub(super) fn failure(&self, now: Instant) -> Option<&TokenError> {
-        self.failure.as_ref().filter(|(_, until)| now < *until).map(|(error, _)| error)
+    pub(super) fn failure(&self, urgency: Urgency, now: Instant) -> Option<TokenError> {
+        let Failure { error, end, not_before } = self.failure.as_ref()?;
+        // Waiting does not mend a refusal, so no call hurries the next try.
+        end.left(if error.passes_after().is_some() { urgency } else { Urgency::Normal }, now)?;
+        Some(error.clone().with_wait(not_before.saturating_duration_since(now)))
     }
 
     /// What is left of the back-off after a failed refresh.
     pub(super) fn left_after_failure(&self, now: Instant) -> Duration {
         self.failure
             .as_ref()
-            .map_or(Duration::ZERO, |(_, until)| until.saturating_duration_since(now))
+            .and_then(|failure| failure.end.left(Urgency::Normal, now))
+            .unwrap_or_default()
     }
 
     /// What is left of the back-off after a rejected replacement, while it lasts.
-    pub(super) fn left_after_rejection(&self, now: Instant) -> Option<Duration> {
-        self.rejection_until.filter(|&until| now < until).map(|until| until - now)
+    pub(super) fn left_after_rejection(&self, urgency: Urgency, now: Instant) -> Option<Duration> {
+        self.rejection_end?.left(urgency, now)
     }
 
     pub(super) fn record_failure(&mut self, error: TokenError, now: Instant) {
         self.failures_in_a_row = self.failures_in_a_row.saturating_add(1);
-        let asked = error.retry_after().unwrap_or_default().min(MAX_RETRY_AFTER);
-        self.failure = Some((error, now + BACKOFF.delay(self.failures_in_a_row).max(asked)));
+        let mut wait = self.left_after_failure(now);
+        if wait.is_zero() {
+            self.failure_step = self.failure_step.saturating_add(1);
+            wait = BACKOFF.delay(self.failure_step);
+        }
+        let not_before = now + error.retry_after().unwrap_or_default().min(MAX_RETRY_AFTER);
+        let [normal, urgent] = [wait, FAILURE_CAP].map(|wait| not_before.max(now + wait));
+        self.failure = Some(Failure { error, end: End { normal, urgent }, not_before });
     }
 
     /// Records the first rejection of `current`.
@@ -65,7 +114,8 @@ impl Backoffs {
             // The token may just have been revoked before its first use. So the manager backs off
             // only if it failed the call that it was issued for, or if this happens twice in a row.
             if retry_failed || self.rejections_in_a_row > 1 {
-                self.rejection_until = Some(issued + BACKOFF.delay(self.rejections_in_a_row));
+                let normal = issued + BACKOFF.delay(self.rejections_in_a_row);
+                self.rejection_end = Some(End { normal, urgent: issued + REJECTION_CAP });
             }
         }
     }
@@ -77,10 +127,14 @@ impl Backoffs {
 
     /// Ends both waits. The count of failures stays, because no refresh has succeeded yet.
     pub(super) fn end(&mut self, now: Instant) {
-        if let Some((_, until)) = &mut self.failure {
-            *until = now;
+        if let Some(failure) = &mut self.failure {
+            failure.end.normal = now;
         }
+        self.forget_rejections();
+    }
+
+    pub(super) fn forget_rejections(&mut self) {
         self.rejections_in_a_row = 0;
-        self.rejection_until = None;
+        self.rejection_end = None;
     }
 }

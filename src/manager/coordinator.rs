@@ -161,7 +161,7 @@ impl Coordinator {
     pub(super) fn set_source(&self, source: Arc<dyn DynSource>) {
         // The old source is the user's code, so it is dropped with no lock held.
         let _old = self.source.lock().replace(source);
-        self.state.update(|state| state.end_backoff(Instant::now()));
+        self.state.update(|state| state.note_source_changed(Instant::now()));
     }
 
     pub(super) fn update_credentials<T: Send + Sync + 'static>(
@@ -169,7 +169,7 @@ impl Coordinator {
         update: impl FnOnce(Option<&T>) -> T,
     ) {
         self.source().update_credentials(update);
-        self.state.update(|state| state.end_backoff(Instant::now()));
+        self.state.update(|state| state.note_source_changed(Instant::now()));
     }
 
     pub(super) async fn set_tokens(&self, tokens: CachedTokens) -> Result<(), TokenError> {
@@ -185,6 +185,7 @@ impl Coordinator {
         let reservation = self.state.update(|state| {
             let (now, wall) = (Instant::now(), wall_clock());
             state.end_refresh(outcome);
+            state.retire_current();
             state.publish(tokens.clone(), token, Origin::Adopted, now, wall);
             self.timers.set_token_timer(state.token_timer(now, wall));
             self.saver.reserve()

@@ -5,6 +5,7 @@ use std::time::Duration;
 use http::HeaderMap;
 use http::header::AUTHORIZATION;
 
+use super::backoffs::Urgency;
 use super::coordinator::Coordinator;
 use super::state::{Need, State};
 use super::status::{StatusSubscription, TokenStatus};
@@ -48,10 +49,11 @@ impl TokenManager {
     ///
     /// The error of the refresh that this call waited for, or of the last one during its back-off.
     pub async fn get(&self) -> Result<Token, TokenError> {
-        match self.current_token() {
-            Some(token) => Ok(token),
-            None => self.0.obtain(Need::Any).await.map(Replacement::into_token),
-        }
+        let token = match self.current_token() {
+            Some(token) => token,
+            None => self.0.obtain(Need::Any(Urgency::Normal)).await?.into_token(),
+        };
+        Ok(token.stand_in().unwrap_or(token))
     }
 
     /// `authorization: Bearer <token>`, for clients that the layer does not wrap.
@@ -165,7 +167,7 @@ impl CurrentTokenProvider for TokenManager {
         rejected: Option<&Token>,
         context: TokenRefreshContext,
     ) -> Result<Replacement, TokenError> {
-        self.0.obtain(rejected.map_or(Need::Any, |token| Need::Other(token, context))).await
+        self.0.obtain(Need::of_transport(rejected, context)).await
     }
 }
 

@@ -27,6 +27,7 @@ mod shared_state;
 mod source;
 mod state;
 mod status;
+mod succession;
 #[cfg(test)]
 mod tests;
 mod timers;

@@ -6,24 +6,52 @@ use std::time::{Duration, SystemTime};
 use tokio::sync::watch;
 use tokio::time::Instant;
 
-use super::backoffs::Backoffs;
+use super::backoffs::{Backoffs, Urgency};
 use super::current::Current;
 use super::outcome::{Outcome, OutcomeReceiver, Waiter};
 use super::schedule;
 use super::status::TokenStatus;
+use super::succession::{Old, Succession};
 use super::timers::TokenTimer;
 use crate::provider::Replacement;
 use crate::token::{
-    CachedTokens, Token, TokenError, TokenErrorKind, TokenRefreshContext, TokenRefreshReason,
+    CachedTokens, Standing, Token, TokenError, TokenErrorKind, TokenRefreshContext,
+    TokenRefreshReason,
 };
 
 /// What a caller is asking for.
 #[derive(Clone, Copy)]
 pub(super) enum Need<'a> {
-    Any,
+    Any(Urgency),
     /// Any token but this one, which a server rejected.
     Other(&'a Token, TokenRefreshContext),
     New,
+}
+
+impl<'a> Need<'a> {
+    pub(super) fn of_transport(rejected: Option<&'a Token>, context: TokenRefreshContext) -> Self {
+        rejected.map_or(Self::Any(urgency(context)), |token| Self::Other(token, context))
+    }
+
+    fn urgency(self) -> Urgency {
+        match self {
+            Self::Any(urgency) => urgency,
+            Self::Other(_, context) => urgency(context),
+            Self::New => Urgency::Normal,
+        }
+    }
+
+    fn is_met_by(self, token: &Token) -> bool {
+        match self {
+            Self::Any(_) => true,
+            Self::Other(rejected, _) => rejected != token,
+            Self::New => false,
+        }
+    }
+}
+
+fn urgency(context: TokenRefreshContext) -> Urgency {
+    if context.is_for_waiting_call() { Urgency::CallWaits } else { Urgency::Normal }
 }
 
 /// What that caller is to do.
@@ -57,8 +85,12 @@ pub(super) struct State {
     /// The newest tokens. They may be expired, with no `current` made of them.
     tokens: Option<CachedTokens>,
     current: Option<Arc<Current>>,
-    /// Why `current` is not handed out: a rejection, or `invalidate`.
+    /// Why `current` is to be replaced: a rejection, or `invalidate`. It is not handed out meanwhile,
+    /// unless the rejection was one method's alone.
     withheld: Option<TokenRefreshContext>,
+    /// Whether no server had accepted `current` when it was withheld.
+    withheld_as_unknown: bool,
+    succession: Succession,
     /// The refusal that ended the refresh token. The policy must agree to the login that follows.
     refusal: Option<TokenError>,
     refresh: Option<RunningRefresh>,
@@ -76,7 +108,9 @@ impl State {
 
     /// The token that calls may take without asking, if it has not expired.
     pub(super) fn trusted(&self) -> Option<&Arc<Current>> {
-        self.current.as_ref().filter(|_| self.withheld.is_none())
+        self.current
+            .as_ref()
+            .filter(|_| self.withheld.is_none_or(TokenRefreshContext::is_for_one_method))
     }
 
     pub(super) fn tokens(&self) -> Option<&CachedTokens> {
@@ -108,6 +142,7 @@ impl State {
     pub(super) fn decide(&mut self, need: Need<'_>, now: Instant, wall: SystemTime) -> Step {
         let fail = |kind| Step::Answer(Err(TokenError::bare(kind)));
         let serve = |token: &Token| Step::Answer(Ok(Replacement::adopted(token.clone())));
+        self.restore_if_accepted();
         if let Need::Other(token, context) = need {
             if self.logged_out {
                 return fail(TokenErrorKind::LoggedOut);
@@ -119,7 +154,9 @@ impl State {
             .as_ref()
             .map(|current| current.token())
             .filter(|token| !token.is_expired_at(wall) && !matches!(need, Need::New));
-        if let (Some(token), None) = (unexpired, self.withheld) {
+        if let Some(token) =
+            unexpired.filter(|token| self.trusted().is_some() && need.is_met_by(token))
+        {
             return serve(token);
         }
         if let Some(refresh) = &self.refresh {
@@ -133,15 +170,15 @@ impl State {
         // During a back-off a rejected token is better than none: other methods may accept it.
         let rejected =
             unexpired.filter(|_| self.withheld.is_some_and(|why| why.reason().is_rejection()));
-        if let Some(error) = self.backoffs.failure(now) {
-            return match (rejected, need) {
-                (Some(token), Need::Any) => serve(token),
-                (Some(token), Need::Other(other, _)) if token != other => serve(token),
-                _ => Step::Answer(Err(error.clone())),
-            };
+        if let Some(error) = self.backoffs.failure(need.urgency(), now) {
+            return rejected
+                .filter(|token| need.is_met_by(token))
+                .map_or(Step::Answer(Err(error)), serve);
         }
-        if let (Some(token), Some(left)) = (rejected, self.backoffs.left_after_rejection(now)) {
-            return Step::Answer(Ok(Replacement::stopgap(token.clone(), left)));
+        if let (Some(token), Some(left)) =
+            (rejected, self.backoffs.left_after_rejection(need.urgency(), now))
+        {
+            return Step::Answer(Ok(Replacement::same_until(token.clone(), left)));
         }
 
         Step::Start(match (need, self.withheld) {
@@ -158,7 +195,9 @@ impl State {
         reason: TokenRefreshReason,
         now: Instant,
     ) -> Option<TokenRefreshContext> {
-        let free = !self.closed && self.refresh.is_none() && self.backoffs.failure(now).is_none();
+        let free = !self.closed
+            && self.refresh.is_none()
+            && self.backoffs.left_after_failure(now).is_zero();
         free.then(|| self.context(reason))
     }
 
@@ -179,20 +218,45 @@ impl State {
 
     /// Notes a rejection of the current token. One of an older token changes nothing.
     fn reject(&mut self, token: &Token, context: TokenRefreshContext) {
-        if let Some(current) = self.current.as_ref().filter(|current| current.token() == token)
-            && self.withheld.replace(context).is_none()
-        {
+        let Some(current) = self.current.as_ref().filter(|current| current.token() == token) else {
+            return;
+        };
+        if self.withheld.is_none() {
             self.backoffs.record_rejection(current);
+            self.withheld_as_unknown = current.token().standing() == Standing::Unknown;
+        }
+        if !context.is_for_one_method() || self.trusted().is_some() {
+            self.withheld = Some(context);
+        }
+    }
+
+    /// Forgets the rejection of a token that the servers have learnt of since.
+    fn restore_if_accepted(&mut self) {
+        let accepted = |current: &Arc<Current>| current.token().standing() == Standing::Accepted;
+        if self.withheld_as_unknown && self.current.as_ref().is_some_and(accepted) {
+            (self.withheld, self.withheld_as_unknown) = (None, false);
+            self.backoffs.forget_rejections();
         }
     }
 
     pub(super) fn invalidate(&mut self) {
         self.touched = true;
         self.withheld = Some(TokenRefreshContext::new(TokenRefreshReason::Manual));
+        self.withheld_as_unknown = false;
+        self.retire_current();
     }
 
-    pub(super) fn end_backoff(&mut self, now: Instant) {
+    /// Keeps calls from going back to the current token, or to any before it.
+    pub(super) fn retire_current(&mut self) {
+        if let Some(current) = &self.current {
+            self.succession.retire(current.token());
+        }
+    }
+
+    /// Notes that the application has changed the source or its credentials.
+    pub(super) fn note_source_changed(&mut self, now: Instant) {
         self.backoffs.end(now);
+        self.succession.note_login_changed();
     }
 
     pub(super) fn close(&mut self) {
@@ -222,6 +286,17 @@ impl State {
         wall: SystemTime,
     ) {
         let current = token.map(|token| {
+            let old = self.current.as_ref().map(|old| match self.withheld {
+                Some(_) => Old::Rejected(old.token()),
+                None => Old::Serving(old.token()),
+            });
+            let age = tokens.issued_at().map(|at| wall.duration_since(at).unwrap_or_default());
+            self.succession.link(
+                old,
+                &token,
+                age.and_then(|age| now.checked_sub(age)),
+                (now, wall),
+            );
             let due = schedule::refresh_at(&tokens, self.refresh_margin, wall, fastrand::f64());
             let after_rejection = (origin == Origin::IssuedAfterRejection).then_some(now);
             Arc::new(Current::new(token, due, after_rejection))
@@ -235,6 +310,7 @@ impl State {
     /// Fails the callers that wait for a refresh, and gives up the tokens.
     pub(super) fn log_out(&mut self) -> Option<CachedTokens> {
         self.end_refresh(Outcome::Done(Err(TokenError::bare(TokenErrorKind::LoggedOut))));
+        self.retire_current();
         let held = self.tokens.take();
         self.install(None, None);
         held
@@ -245,7 +321,7 @@ impl State {
         self.logged_out = tokens.is_none();
         self.tokens = tokens;
         self.current = current;
-        self.withheld = None;
+        (self.withheld, self.withheld_as_unknown) = (None, false);
         self.refusal = None;
         self.touched = true;
         self.backoffs.record_new_tokens();

@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use crate::token::{TokenRefreshReason, Verdict};
+use super::tokens::LASTING;
+use crate::token::TokenRefreshReason;
 
 /// A server that has sent its headers is not still checking the token after this long.
 const SETTLED: Duration = Duration::from_secs(30);
@@ -24,6 +25,15 @@ pub(crate) enum Delivered {
     Message,
 }
 
+/// When a method may be sent again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Repeat {
+    /// Only if the server cannot have acted on it.
+    AfterRejection,
+    /// The user says that it does no harm twice.
+    Safe,
+}
+
 impl Shape {
     pub(crate) fn is_single(self) -> bool {
         self.ended && self.messages == 1
@@ -38,8 +48,14 @@ impl Shape {
 ///
 /// A server that has sent headers, or that cuts a stream at its token's expiry, may have acted on
 /// the stream's earlier messages.
-pub(crate) fn may_replay(request: Shape, delivered: Delivered, expired_meanwhile: bool) -> bool {
+pub(crate) fn may_replay(
+    request: Shape,
+    repeat: Repeat,
+    delivered: Delivered,
+    expired_meanwhile: bool,
+) -> bool {
     match delivered {
+        Delivered::Nothing | Delivered::Headers if repeat == Repeat::Safe => true,
         Delivered::Nothing => request.is_single() || !expired_meanwhile,
         Delivered::Headers => request.is_single(),
         Delivered::Message => false,
@@ -50,7 +66,7 @@ pub(crate) fn may_replay(request: Shape, delivered: Delivered, expired_meanwhile
 ///
 /// Time alone does not show that: a unary call that is slow to be refused would be retried for ever.
 pub(crate) fn served(lasted: Duration, delivered: Delivered, expired_meanwhile: bool) -> bool {
-    (expired_meanwhile && lasted >= Verdict::LASTING)
+    (expired_meanwhile && lasted >= LASTING)
         || (delivered != Delivered::Nothing && lasted >= SETTLED)
 }
 
@@ -94,8 +110,12 @@ mod tests {
             (shape(2, false, false), Nothing, false, (true, Stream)),
             (shape(2, true, false), Headers, false, (false, Stream)),
         ] {
-            let decided = (may_replay(request, delivered, expired), reason(request, delivered));
+            let decided = (
+                may_replay(request, Repeat::AfterRejection, delivered, expired),
+                reason(request, delivered),
+            );
             assert_eq!(decided, expected, "{request:?} {delivered:?} {expired}");
+            assert_eq!(may_replay(request, Repeat::Safe, delivered, expired), delivered != Message);
         }
     }
 }

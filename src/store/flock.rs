@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use super::StoreLock;
 use super::blocking::unblock;
-use crate::backoff::Backoff;
+use crate::recovery::Backoff;
 use crate::token::BoxError;
 
 const POLL: Backoff =

@@ -32,13 +32,14 @@
 //! The client's channel has an [`AuthLayer`](crate::AuthLayer), and the stream refreshes through that
 //! layer's provider. [`NotifierStream`] is the same for a bidirectional subscription.
 
+mod connection;
 mod driver;
 mod handle;
 mod notifier;
 mod policy;
 mod reconnecting;
+mod reopen;
 mod subscriptions;
-mod tally;
 
 pub use self::handle::{StreamHandle, StreamState};
 pub use self::notifier::{NotifierRequests, NotifierStream};

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use tonic::{Code, Status};
 
-use crate::backoff::Backoff;
+use crate::recovery::StreamLimits;
 
 /// When a stream reconnects, and when it gives up.
 ///
@@ -22,10 +22,7 @@ use crate::backoff::Backoff;
 #[derive(Clone)]
 #[must_use]
 pub struct ReconnectPolicy {
-    pub(super) backoff: Backoff,
-    pub(super) healthy_after: Duration,
-    pub(super) max_reconnects: Option<u32>,
-    pub(super) max_rejections: u32,
+    pub(super) limits: StreamLimits,
     pub(super) idle_timeout: Option<Duration>,
     pub(super) reopen_on_end: bool,
     pub(super) reconnect_if: Arc<dyn Fn(&Status) -> bool + Send + Sync>,
@@ -34,14 +31,7 @@ pub struct ReconnectPolicy {
 impl Default for ReconnectPolicy {
     fn default() -> Self {
         Self {
-            backoff: Backoff {
-                first: Duration::from_secs(1),
-                max: Duration::from_secs(60),
-                jitter: 0.2,
-            },
-            healthy_after: Duration::from_secs(30),
-            max_reconnects: None,
-            max_rejections: 5,
+            limits: StreamLimits::default(),
             idle_timeout: None,
             reopen_on_end: false,
             reconnect_if: Arc::new(Self::is_transient),
@@ -57,36 +47,40 @@ impl ReconnectPolicy {
 
     /// The wait before reconnecting starts at `first` and doubles up to `max`: from 1 s to 60 s by
     /// default. Neither is less than 1 ms.
+    ///
+    /// By default, a stream whose connection had served for a second reopens at once, and a rejected
+    /// stream is as quick to try again as a call. Once this is set, both wait for the back-off.
     pub fn backoff(mut self, first: Duration, max: Duration) -> Self {
-        [self.backoff.first, self.backoff.max] =
+        [self.limits.backoff.first, self.limits.backoff.max] =
             [first, max].map(|wait| wait.max(Duration::from_millis(1)));
+        self.limits.backoff_is_set = true;
         self
     }
 
     /// The largest share of a wait that chance takes off it, within 0 and 1: 0.2 by default.
     pub fn jitter(mut self, share: f64) -> Self {
-        self.backoff.jitter = share.clamp(0.0, 1.0);
+        self.limits.backoff.jitter = share.clamp(0.0, 1.0);
         self
     }
 
     /// How long a connection must last for the wait and the count of reconnects to start over: 30 s
     /// by default.
     pub fn healthy_after(mut self, duration: Duration) -> Self {
-        self.healthy_after = duration;
+        self.limits.healthy_after = duration;
         self
     }
 
     /// Ends the stream once it has reconnected this often with no healthy connection. By default it
     /// never gives up. Reopening with a new token does not count.
     pub fn max_reconnects(mut self, count: u32) -> Self {
-        self.max_reconnects = Some(count);
+        self.limits.max_reconnects = Some(count);
         self
     }
 
-    /// Ends the stream at this many rejections in a row: 5 by default. At 1 or less it ends at
-    /// the first, with no refresh.
+    /// Ends the stream at this many rejections in a row. At 1 or less it ends at the first, with no
+    /// refresh. By default it tries for the layer's patience, and then four more times.
     pub fn max_rejections(mut self, count: u32) -> Self {
-        self.max_rejections = count;
+        self.limits.max_rejections = Some(count);
         self
     }
 
@@ -138,10 +132,10 @@ impl ReconnectPolicy {
 impl fmt::Debug for ReconnectPolicy {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("ReconnectPolicy")
-            .field("backoff", &self.backoff)
-            .field("healthy_after", &self.healthy_after)
-            .field("max_reconnects", &self.max_reconnects)
-            .field("max_rejections", &self.max_rejections)
+            .field("backoff", &self.limits.backoff)
+            .field("healthy_after", &self.limits.healthy_after)
+            .field("max_reconnects", &self.limits.max_reconnects)
+            .field("max_rejections", &self.limits.max_rejections)
             .field("idle_timeout", &self.idle_timeout)
             .field("reopen_on_end", &self.reopen_on_end)
             .finish_non_exhaustive()

@@ -7,8 +7,6 @@ use std::time::Duration;
 
 use tonic::{Code, Status};
 
-use super::Token;
-
 /// Any error. Stores and hooks return it, so that `?` works in them.
 pub type BoxError = Box<dyn Error + Send + Sync>;
 
@@ -68,19 +66,32 @@ pub struct TokenError {
     kind: TokenErrorKind,
     cause: Option<Arc<dyn Error + Send + Sync>>,
     retry_after: Option<Duration>,
+    /// What is left of `retry_after`, for a caller that gets this error some time later.
+    wait: Option<Duration>,
 }
 
 impl TokenError {
     pub(crate) fn new(kind: TokenErrorKind, cause: impl Into<BoxError>) -> Self {
-        Self { kind, cause: Some(cause.into().into()), retry_after: None }
+        Self { kind, cause: Some(cause.into().into()), retry_after: None, wait: None }
     }
 
     pub(crate) fn bare(kind: TokenErrorKind) -> Self {
-        Self { kind, cause: None, retry_after: None }
+        Self { kind, cause: None, retry_after: None, wait: None }
     }
 
     pub(crate) fn no_runtime() -> Self {
         Self::new(TokenErrorKind::Unavailable, "no Tokio runtime is running")
+            .with_wait(Duration::MAX)
+    }
+
+    pub(crate) fn with_wait(self, wait: Duration) -> Self {
+        Self { wait: Some(wait), ..self }
+    }
+
+    /// For an outage that a call may wait out: the least time before the provider is asked again.
+    pub(crate) fn passes_after(&self) -> Option<Duration> {
+        let passes = matches!(self.kind, TokenErrorKind::Unavailable | TokenErrorKind::Store);
+        passes.then(|| self.wait.or(self.retry_after).unwrap_or_default())
     }
 
     /// The class of the error.
@@ -150,19 +161,16 @@ impl From<TokenError> for Status {
     }
 }
 
-/// The status for a call whose new token was rejected too. It keeps the server's details and metadata.
-pub(crate) fn rejected_again(server: &Status, token: Option<&Token>) -> Status {
-    let error = match redact(server.message(), token.map(Token::expose).as_slice()) {
+/// The status for a call whose new token was rejected too. It keeps the server's code, details and
+/// metadata.
+pub(crate) fn rejected_again(server: &Status, token: Option<&str>) -> Status {
+    let error = match redact(server.message(), token.as_slice()) {
         cause if cause.is_empty() => TokenError::bare(TokenErrorKind::RejectedAgain),
         cause => TokenError::new(TokenErrorKind::RejectedAgain, cause),
     };
     let (details, metadata) = (server.details().to_vec().into(), server.metadata().clone());
-    let mut status = Status::with_details_and_metadata(
-        Code::Unauthenticated,
-        error.to_string(),
-        details,
-        metadata,
-    );
+    let mut status =
+        Status::with_details_and_metadata(server.code(), error.to_string(), details, metadata);
     status.set_source(Arc::new(error));
     status
 }

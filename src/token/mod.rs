@@ -3,6 +3,7 @@
 mod cached;
 mod context;
 mod error;
+mod history;
 mod jwt;
 mod value;
 
@@ -13,8 +14,8 @@ pub use self::context::{TokenRefreshContext, TokenRefreshReason, TokenRefreshSou
 pub(crate) use self::error::redact;
 pub(crate) use self::error::rejected_again;
 pub use self::error::{BoxError, SourceError, TokenError, TokenErrorKind};
+pub(crate) use self::history::{Standing, Verdict};
 pub(crate) use self::jwt::JwtTimes;
 #[cfg(feature = "cognito")]
 pub(crate) use self::jwt::unverified_claims;
 pub use self::value::Token;
-pub(crate) use self::value::Verdict;

@@ -1,13 +1,14 @@
 use std::fmt;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU8, Ordering};
 use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use http::HeaderValue;
 use secrecy::{ExposeSecret, SecretString};
+use tokio::time::Instant;
 
-use super::{TokenError, TokenErrorKind};
+use super::error::{TokenError, TokenErrorKind};
+use super::history::{History, Origin, Standing, Verdict};
 
 const MAX_LEN: usize = 64 * 1024;
 const SCHEME: &str = "Bearer ";
@@ -27,28 +28,7 @@ struct Inner {
     bearer: HeaderValue,
     bare: HeaderValue,
     expires_at: Option<SystemTime>,
-    /// The set of [`Verdict`]s that servers have passed on this token.
-    verdicts: AtomicU8,
-}
-
-/// What a server made of a token. The transport notes it on the token, and the manager reads it
-/// to learn whether a refresh helped.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Verdict {
-    Accepted = 1,
-    /// Accepted for a call that had been rejected with an earlier token.
-    AcceptedOnRetry = 2,
-    /// Rejected for the very call that it was issued to mend.
-    RejectedOnRetry = 4,
-}
-
-impl Verdict {
-    /// A call that stayed open this long had its token accepted, though no message says so.
-    pub(crate) const LASTING: Duration = Duration::from_secs(1);
-
-    pub(crate) fn accepted(attempt: u32) -> Self {
-        if attempt > 1 { Self::AcceptedOnRetry } else { Self::Accepted }
-    }
+    history: History<Token>,
 }
 
 impl Token {
@@ -96,7 +76,7 @@ impl Token {
             bare: header(bearer.slice(SCHEME.len()..))?,
             bearer: header(bearer)?,
             expires_at,
-            verdicts: AtomicU8::new(0),
+            history: History::new(),
         })))
     }
 
@@ -134,15 +114,45 @@ impl Token {
 
     #[inline]
     pub(crate) fn note(&self, verdict: Verdict) {
-        // Reading first keeps the cache line shared between cores.
-        if !self.has(verdict) {
-            self.0.verdicts.fetch_or(verdict as u8, Ordering::Relaxed);
-        }
+        self.0.history.note(verdict);
     }
 
     #[inline]
     pub(crate) fn has(&self, verdict: Verdict) -> bool {
-        self.0.verdicts.load(Ordering::Relaxed) & verdict as u8 != 0
+        self.0.history.has(verdict)
+    }
+
+    pub(crate) fn was_accepted(&self) -> bool {
+        self.has(Verdict::Accepted) || self.has(Verdict::AcceptedOnRetry)
+    }
+
+    #[inline]
+    pub(crate) fn standing(&self) -> Standing {
+        self.0.history.standing()
+    }
+
+    /// Like [`standing`](Self::standing), with an expired token counted as rejected.
+    pub(crate) fn standing_at(&self, now: SystemTime) -> Standing {
+        if self.is_expired_at(now) { Standing::Rejected } else { self.standing() }
+    }
+
+    pub(crate) fn origin<R>(&self, access: impl FnOnce(&mut Origin<Self>) -> R) -> R {
+        self.0.history.origin(access)
+    }
+
+    /// Notes that the token is new. Returns false if its time of issue was known already.
+    pub(crate) fn note_issued_now(&self) -> bool {
+        let now = Instant::now();
+        self.origin(|origin| origin.issued.is_none().then(|| origin.issued = Some(now)).is_some())
+    }
+
+    /// An older token to send while the servers do not know this one.
+    pub(crate) fn stand_in(&self) -> Option<Self> {
+        if self.standing() != Standing::Unknown {
+            return None;
+        }
+        let (older, now) = (self.origin(|origin| origin.older.clone()), crate::rt::wall_clock());
+        older.into_iter().find(|token| token.standing_at(now).is_usable())
     }
 }
 

@@ -162,7 +162,10 @@ async fn a_retry_with_an_adopted_token_earns_one_more() {
     ours.get().await.unwrap();
     theirs.refresh_and_get().await.unwrap();
     f.revoke(TrailersOnly);
-    let channel = tonic_reauth::AuthLayer::new(ours).connect_lazy(f.server.endpoint()).unwrap();
+    let channel = tonic_reauth::AuthLayer::new(ours)
+        .max_retries(1)
+        .connect_lazy(f.server.endpoint())
+        .unwrap();
     Kind::Unary.call(&mut Client::new(channel)).await.unwrap();
     assert_eq!(f.verdicts(), [false, false, true]);
     assert_eq!(f.auth.refreshes().pop().unwrap().attempt(), 2);
@@ -187,7 +190,7 @@ async fn failures_have_their_code_their_cause_and_a_typed_source() {
     ];
     for shape in EARLY_SHAPES {
         for (failure, code, kind, cause) in cases.clone() {
-            let f = Fixture::new().await;
+            let f = Fixture::with(|layer| layer.patience(Duration::ZERO)).await;
             f.auth.set_rejection_shape(shape);
             f.auth.set_reject_all(true);
             f.auth.set_source_failure(failure.clone());

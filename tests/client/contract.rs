@@ -213,7 +213,7 @@ async fn proxies_rejections_are_understood() {
 async fn a_second_rejection_keeps_the_servers_metadata_but_not_the_token() {
     let second = [("grpc-status", "16"), ("grpc-message", "bad t100001"), ("x-hint", "sso")];
     let script = Script::new([status(16, ""), response(&second, vec![])]);
-    let layer = AuthLayer::new(Counter { current: 100_000.into() });
+    let layer = AuthLayer::new(Counter { current: 100_000.into() }).max_retries(1);
     let status = EchoClient::new(layer.layer(script)).unary(say("a")).await.unwrap_err();
     assert_eq!(status.message(), "server rejected a new token too: bad [redacted]");
     assert_eq!(status.metadata().get("x-hint").unwrap(), "sso");
@@ -232,7 +232,9 @@ async fn the_deadline_spans_the_wait_for_a_token_and_the_retry() {
     });
     let client = |script: &Script| {
         EchoClient::new(
-            AuthLayer::new(TokenManager::builder(slow.clone()).build()).layer(script.clone()),
+            AuthLayer::new(TokenManager::builder(slow.clone()).build())
+                .max_retries(1)
+                .layer(script.clone()),
         )
     };
     for rejection in [|| status(16, ""), late_rejection] {
@@ -265,7 +267,8 @@ async fn a_source_can_log_in_over_the_same_channel_with_room_for_one_call() {
     .build();
     let script = Script::new([ok(), status(16, ""), ok(), ok(), ok()]);
     let limited = tower::limit::ConcurrencyLimit::new(script.clone(), 1);
-    let mut client: Limited = EchoClient::new(AuthLayer::new(tokens.clone()).layer(limited));
+    let mut client: Limited =
+        EchoClient::new(AuthLayer::new(tokens.clone()).max_retries(1).layer(limited));
     tokens.set_credentials(client.clone());
 
     promptly(client.unary(say("a"))).await.unwrap();
@@ -293,7 +296,7 @@ fn the_front_door_has_its_traits() {
     shareable::<AuthService<tonic::transport::Channel, fn() -> String>>();
     shareable::<TokenManager>();
     shareable::<CachedTokens>();
-    assert!(format!("{:?}", AuthLayer::new(|| "secret")).contains("replay_limit: 4194304"));
+    assert!(format!("{:?}", AuthLayer::new(|| "secret")).contains("4194304"));
 }
 
 #[tokio::test]

@@ -101,8 +101,8 @@ async fn without_replay_the_status_goes_to_the_caller_and_the_next_call_works() 
 }
 
 #[tokio::test]
-async fn the_default_limit_is_a_message_of_four_mebibytes() {
-    let f = Fixture::new().await;
+async fn a_limit_that_is_set_counts_the_bytes_of_messages() {
+    let f = Fixture::with(|layer| layer.replay_limit(4 * 1024 * 1024)).await;
     // The field's tag and length take five bytes.
     for (length, replayed) in [(4 * 1024 * 1024 - 5, true), (4 * 1024 * 1024 - 4, false)] {
         f.revoke(TrailersOnly);

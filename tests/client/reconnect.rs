@@ -86,11 +86,12 @@ async fn only_a_healthy_connection_starts_the_count_over() {
     let calls = |lasting| [DOWN, DOWN, Runs(1, lasting, Code::Unavailable), DONE];
     assert_eq!(
         run(exact().max_reconnects(2), &calls(30_000)).await,
-        (vec![0, 1000, 3000, 34_000], Code::Ok)
+        (vec![0, 1000, 3000, 33_000], Code::Ok)
     );
     assert_eq!(run(exact().max_reconnects(2), &calls(29_999)).await.1, Code::Unavailable);
-    assert_eq!(run(exact(), &calls(29_000)).await.0[3], 36_000);
-    assert_eq!(run(exact().healthy_after(Duration::from_secs(5)), &calls(5000)).await.0[3], 9000);
+    let set = || exact().backoff(Duration::from_secs(1), Duration::from_secs(60));
+    assert_eq!(run(set(), &calls(29_000)).await.0[3], 36_000);
+    assert_eq!(run(set().healthy_after(Duration::from_secs(5)), &calls(5000)).await.0[3], 9000);
 }
 
 #[tokio::test(start_paused = true)]

@@ -52,7 +52,7 @@ async fn a_rejection_at_opening_or_later_costs_one_refresh_and_no_back_off() {
 
 #[tokio::test]
 async fn repeated_rejections_count_their_attempts_and_end_in_an_error() {
-    let f = Fixture::new().await;
+    let f = Fixture::with(|layer| layer.patience(Duration::ZERO)).await;
     f.auth.set_reject_all(true);
     let policy =
         ReconnectPolicy::new().backoff(Duration::from_millis(300), Duration::MAX).jitter(0.0);

@@ -41,7 +41,9 @@ impl Fixture {
         let tokens = TokenManager::builder(auth.source()).build();
         let layer = configure(AuthLayer::new(tokens.clone()));
         let channel = layer.connect(server.endpoint()).await.unwrap();
-        tokens.get().await.unwrap();
+        // A token that no server has accepted would be tried again, in case it is only unknown.
+        let plain = tower::Layer::layer(&AuthLayer::new(tokens.clone()), channel.get_ref().clone());
+        EchoClient::new(plain).unary(say("a")).await.unwrap();
         auth.clear_history();
         Self { server, auth, tokens, channel }
     }

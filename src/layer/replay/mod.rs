@@ -10,4 +10,4 @@ mod recording;
 mod tape;
 
 pub(super) use self::head::Head;
-pub(super) use self::recording::Recording;
+pub(super) use self::recording::{Limit, Recording};

@@ -12,6 +12,15 @@ use super::framing::Framing;
 use super::tape::{Polled, Tape};
 use crate::recovery::Shape;
 
+/// How many bytes of messages are kept.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Limit {
+    Nothing,
+    /// For a streaming request. One that is complete at once is in memory already, and is kept.
+    Streaming(usize),
+    Any(usize),
+}
+
 pub(crate) enum Recording {
     /// The whole request was there at once, as a unary call's is. Nothing is shared or locked.
     Whole(Bytes, Shape),
@@ -22,10 +31,10 @@ pub(crate) enum Recording {
 }
 
 impl Recording {
-    /// Returns the recording, and the body for the first attempt. With no limit nothing is kept,
-    /// but the request's shape is still noted.
+    /// Returns the recording, and the body for the first attempt. The request's shape is noted
+    /// even if nothing is kept.
     #[inline]
-    pub(crate) fn start(mut body: Body, limit: Option<usize>) -> (Self, Body) {
+    pub(crate) fn start(mut body: Body, limit: Limit) -> (Self, Body) {
         // Whoever sends the rest polls again, with a real waker.
         let mut poll = || Pin::new(&mut body).poll_frame(&mut Context::from_waker(Waker::noop()));
         let data = match poll() {
@@ -43,19 +52,19 @@ impl Recording {
         framing.feed(&data);
         let shape = Shape { messages: framing.messages, ended: true, paused: false };
         let recording = match limit {
-            Some(limit) if framing.fits(limit) => Self::Whole(data.clone(), shape),
-            _ => Self::Gone(shape),
+            Limit::Nothing => Self::Gone(shape),
+            Limit::Any(limit) if !framing.fits(limit) => Self::Gone(shape),
+            Limit::Streaming(_) | Limit::Any(_) => Self::Whole(data.clone(), shape),
         };
         (recording, Body::new(Once(Some(data))))
     }
 
     #[inline(never)]
-    fn taped(
-        body: Body,
-        limit: Option<usize>,
-        first: Option<Bytes>,
-        second: Polled,
-    ) -> (Self, Body) {
+    fn taped(body: Body, limit: Limit, first: Option<Bytes>, second: Polled) -> (Self, Body) {
+        let limit = match limit {
+            Limit::Nothing => None,
+            Limit::Streaming(limit) | Limit::Any(limit) => Some(limit),
+        };
         let (tape, body) = Tape::start(body, limit, first, second);
         (Self::Tape(tape), body)
     }
@@ -92,7 +101,25 @@ impl Recording {
 
     #[inline]
     pub(crate) fn discard(&mut self) {
-        *self = Self::Gone(self.shape());
+        match self {
+            Self::Tape(tape) => tape.stop(),
+            _ => *self = Self::Gone(self.shape()),
+        }
+    }
+
+    pub(crate) fn is_kept(&self) -> bool {
+        match self {
+            Self::Whole(..) => true,
+            Self::Tape(tape) => tape.is_recording(),
+            Self::Gone(_) => false,
+        }
+    }
+
+    /// Resets an attempt that is still sending. HTTP/2 keeps a stream open for as long as its request is.
+    pub(crate) fn cancel(&self) {
+        if let Self::Tape(tape) = self {
+            tape.cancel();
+        }
     }
 }
 

@@ -10,6 +10,7 @@ use std::task::{Context, Poll, Waker};
 use bytes::Bytes;
 use http::HeaderMap;
 use http_body::{Body as HttpBody, Frame};
+use tokio::sync::oneshot;
 use tonic::Status;
 use tonic::body::Body;
 
@@ -41,6 +42,8 @@ struct State {
     waker: Option<Waker>,
     /// The transport has dropped the newest reader.
     abandoned: bool,
+    /// Makes the newest reader fail, even once it has the stream to itself.
+    cancel: Option<oneshot::Sender<()>>,
 }
 
 #[derive(Clone)]
@@ -69,6 +72,7 @@ impl Tape {
             generation: 0,
             waker: None,
             abandoned: false,
+            cancel: None,
         };
         if let Some(data) = first {
             state.record(Poll::Ready(Some(Ok(Frame::data(data)))));
@@ -81,7 +85,28 @@ impl Tape {
     }
 
     fn reader(&self, generation: u32) -> Body {
-        Body::new(Reader::Shared(Seat { state: self.0.clone(), generation }))
+        let (cancel, cancelled) = oneshot::channel();
+        self.0.lock().cancel = Some(cancel);
+        let reader = Reader::Shared(Share { state: self.0.clone(), generation });
+        Body::new(Cancellable { reader, cancelled: Some(cancelled) })
+    }
+
+    pub(super) fn is_recording(&self) -> bool {
+        self.0.lock().limit.is_some()
+    }
+
+    /// Ends the recording, but not the request.
+    pub(super) fn stop(&self) {
+        let mut state = self.0.lock();
+        state.stop();
+        let _source = state.take_unwanted_source();
+        drop(state);
+    }
+
+    pub(super) fn cancel(&self) {
+        self.stop();
+        let cancel = self.0.lock().cancel.take();
+        let _ = cancel.map(|cancel| cancel.send(()));
     }
 
     pub(super) fn shape(&self) -> Shape {
@@ -171,12 +196,12 @@ impl State {
 }
 
 /// One attempt's share in the state.
-struct Seat {
+struct Share {
     state: Arc<Mutex<State>>,
     generation: u32,
 }
 
-impl Drop for Seat {
+impl Drop for Share {
     fn drop(&mut self) {
         let mut state = self.state.lock();
         state.abandoned |= state.generation == self.generation;
@@ -185,8 +210,31 @@ impl Drop for Seat {
     }
 }
 
+struct Cancellable {
+    reader: Reader,
+    cancelled: Option<oneshot::Receiver<()>>,
+}
+
+impl HttpBody for Cancellable {
+    type Data = Bytes;
+    type Error = Status;
+
+    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled {
+        if let Some(cancelled) = &mut self.cancelled
+            && let Poll::Ready(signal) = Pin::new(cancelled).poll(cx)
+        {
+            self.cancelled = None;
+            if signal.is_ok() {
+                self.reader = Reader::Direct(Body::empty());
+                return Poll::Ready(Some(Err(Status::cancelled("the server rejected the call"))));
+            }
+        }
+        Pin::new(&mut self.reader).poll_frame(cx)
+    }
+}
+
 enum Reader {
-    Shared(Seat),
+    Shared(Share),
     /// The recording has stopped and been sent, so the stream is this reader's alone.
     Direct(Body),
 }
@@ -198,7 +246,7 @@ impl HttpBody for Reader {
     fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled {
         let (shared, generation) = match &mut *self {
             Self::Direct(source) => return Pin::new(source).poll_frame(cx),
-            Self::Shared(seat) => (&seat.state, seat.generation),
+            Self::Shared(share) => (&share.state, share.generation),
         };
         let mut state = shared.lock();
         let mut source_is_pending = false;

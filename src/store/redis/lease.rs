@@ -8,7 +8,7 @@ use std::time::Duration;
 use redis::{Cmd, cmd};
 
 use super::client::Client;
-use crate::backoff::Backoff;
+use crate::recovery::Backoff;
 use crate::rt::{self, Mutex, wall_clock};
 use crate::token::BoxError;
 

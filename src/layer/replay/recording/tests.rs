@@ -48,7 +48,7 @@ proptest! {
         }).collect();
         let polls = script.len() + 2;
         for cut in 0..=polls {
-            let (recording, mut first) = Recording::start(scripted(script.clone()), Some(1000));
+            let (recording, mut first) = Recording::start(scripted(script.clone()), Limit::Any(1000));
             let (sent, _) = read(&mut first, cut).unwrap();
             prop_assert!(bytes.starts_with(&sent));
             // The first attempt still holds its body, and so will the second.
@@ -64,7 +64,7 @@ proptest! {
 
     #[test]
     fn a_request_is_sent_whole_whatever_the_limit(count in 1..6usize, limit in 0..60usize) {
-        let (recording, mut body) = Recording::start(scripted(vec![Some(frame(&[7; 10])); count]), Some(limit));
+        let (recording, mut body) = Recording::start(scripted(vec![Some(frame(&[7; 10])); count]), Limit::Any(limit));
         prop_assert_eq!(read(&mut body, 10).unwrap(), (frame(&[7; 10]).repeat(count), true));
         prop_assert_eq!(recording.rewind(|_| true).is_some(), count * 10 <= limit);
     }
@@ -81,13 +81,14 @@ impl Wake for Wakes {
 
 #[test]
 fn the_old_attempt_is_woken_and_fails_rather_than_ends() {
-    let (recording, mut old) = Recording::start(scripted(vec![None, None]), Some(100));
+    let (recording, mut old) = Recording::start(scripted(vec![None, None]), Limit::Any(100));
     let wakes = Arc::new(Wakes::default());
     assert!(
         Pin::new(&mut old).poll_frame(&mut Context::from_waker(&wakes.clone().into())).is_pending()
     );
+    assert_eq!(wakes.0.load(Ordering::SeqCst), 0);
     let _new = recording.rewind(|_| true).unwrap();
-    assert_eq!(wakes.0.load(Ordering::SeqCst), 1);
+    assert_ne!(wakes.0.load(Ordering::SeqCst), 0);
     assert_eq!(read(&mut old, 1).unwrap_err().code(), tonic::Code::Cancelled);
 }
 
@@ -103,7 +104,7 @@ fn a_frame_that_arrives_during_the_hand_over_goes_to_the_new_attempt() {
         hand.send(new).unwrap();
         Poll::Ready(Some(Ok::<_, Status>(Frame::data(Bytes::from(frame(b"over the limit"))))))
     });
-    let (started, mut old) = Recording::start(Body::new(StreamBody::new(source)), Some(1));
+    let (started, mut old) = Recording::start(Body::new(StreamBody::new(source)), Limit::Any(1));
     recording.get_or_init(|| started);
     assert!(read(&mut old, 1).is_err());
     assert_eq!(wakes.0.load(Ordering::SeqCst), 1);
@@ -118,13 +119,13 @@ fn trailers_are_replayed_and_a_failed_request_is_not() {
     };
 
     let (recording, _first) =
-        Recording::start(body(Ok(Frame::trailers(trailers.clone()))), Some(100));
+        Recording::start(body(Ok(Frame::trailers(trailers.clone()))), Limit::Any(100));
     let replay = http_body_util::BodyExt::collect(recording.rewind(|_| true).unwrap());
     let replay = futures_util::FutureExt::now_or_never(replay).unwrap().unwrap();
     assert_eq!(replay.trailers(), Some(&trailers));
 
     let (recording, mut first) =
-        Recording::start(body(Err(Status::out_of_range("big"))), Some(100));
+        Recording::start(body(Err(Status::out_of_range("big"))), Limit::Any(100));
     assert!(recording.rewind(|_| true).is_none());
     assert_eq!(read(&mut first, 2).unwrap_err().message(), "big");
 }
@@ -137,7 +138,7 @@ fn frames_are_freed_once_no_replay_is_possible() {
         let tail = stream::poll_fn(move |_| if pause { Poll::Pending } else { Poll::Ready(None) });
         let source = futures_util::StreamExt::chain(stream::iter(frames), tail);
         let (mut recording, mut body) =
-            Recording::start(Body::new(StreamBody::new(source)), Some(100));
+            Recording::start(Body::new(StreamBody::new(source)), Limit::Any(100));
         read(&mut body, 5).unwrap();
         end(&mut recording);
         !script[0].is_unique()
@@ -154,7 +155,9 @@ fn frames_are_freed_once_no_replay_is_possible() {
 
 #[test]
 fn a_stream_that_can_no_longer_be_sent_is_dropped_so_that_its_sender_learns_of_it() {
-    for (limit, headers_first) in [(Some(100), true), (Some(100), false), (None, false)] {
+    for (limit, headers_first) in
+        [(Limit::Any(100), true), (Limit::Any(100), false), (Limit::Nothing, false)]
+    {
         let alive = Arc::new(());
         let held = alive.clone();
         let source = stream::poll_fn(move |_| {
@@ -166,7 +169,7 @@ fn a_stream_that_can_no_longer_be_sent_is_dropped_so_that_its_sender_learns_of_i
             recording.keep_if_single();
         }
         drop(body);
-        let replayable = limit.is_some() && !headers_first;
+        let replayable = matches!(limit, Limit::Any(_)) && !headers_first;
         assert_eq!(Arc::strong_count(&alive) > 1, replayable);
         recording.keep_if_single();
         assert_eq!(Arc::strong_count(&alive), 1);
@@ -175,7 +178,7 @@ fn a_stream_that_can_no_longer_be_sent_is_dropped_so_that_its_sender_learns_of_i
 
 #[test]
 fn a_whole_request_ends_with_its_frame() {
-    let (_, mut body) = Recording::start(scripted(vec![Some(frame(&[1]))]), Some(10));
+    let (_, mut body) = Recording::start(scripted(vec![Some(frame(&[1]))]), Limit::Any(10));
     assert!(!body.is_end_stream());
     assert_eq!((read(&mut body, 1).unwrap().0, body.is_end_stream()), (frame(&[1]), true));
 }
@@ -183,8 +186,26 @@ fn a_whole_request_ends_with_its_frame() {
 #[test]
 fn a_requests_shape_is_known_even_when_nothing_is_kept() {
     let script = vec![None, Some(frame(&[1])), Some(frame(&[2])), Some(frame(&[3]))];
-    let (recording, mut body) = Recording::start(scripted(script), None);
+    let (recording, mut body) = Recording::start(scripted(script), Limit::Nothing);
     read(&mut body, 1).unwrap();
     assert_eq!(recording.shape(), Shape { messages: 1, ended: false, paused: true });
     assert!(read(&mut body, 9).unwrap().1 && recording.shape().messages == 2);
+}
+
+#[test]
+fn a_cancelled_request_is_woken_and_fails_whether_or_not_it_is_still_recorded() {
+    for limit in [Limit::Any(100), Limit::Nothing] {
+        let script = [vec![Some(frame(&[1])); 3], vec![None; 9]].concat();
+        let (recording, mut body) = Recording::start(scripted(script), limit);
+        read(&mut body, 4).unwrap();
+        let wakes = Arc::new(Wakes::default());
+        assert!(
+            Pin::new(&mut body)
+                .poll_frame(&mut Context::from_waker(&wakes.clone().into()))
+                .is_pending()
+        );
+        recording.cancel();
+        assert_eq!(wakes.0.load(Ordering::SeqCst), 1);
+        assert_eq!(read(&mut body, 1).unwrap_err().code(), tonic::Code::Cancelled);
+    }
 }

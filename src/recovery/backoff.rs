@@ -16,7 +16,8 @@ impl Backoff {
         self.delay_with(failures, fastrand::f64())
     }
 
-    fn delay_with(&self, failures: u32, chance: f64) -> Duration {
+    /// The same, with `chance`, from 0 to 1, in place of a random number.
+    pub(super) fn delay_with(&self, failures: u32, chance: f64) -> Duration {
         let factor = 2u32.saturating_pow(failures.saturating_sub(1));
         let full = self.first.saturating_mul(factor).min(self.max);
         let cut = Duration::try_from_secs_f64(full.as_secs_f64() * self.jitter * chance);
