@@ -89,6 +89,7 @@ mod manual {
         #[cfg(all(feature = "oauth2", feature = "file"))]
         readme "../README.md"
         layer "../docs/layer.md"
+        recovery "../docs/recovery.md"
         manager "../docs/manager.md"
         streams "../docs/streams.md"
         testing "../docs/testing.md"
