@@ -1,8 +1,10 @@
 use std::process::Command;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use futures_util::TryStreamExt;
+use futures_util::future::join_all;
 use tonic::Code;
 use tonic_reauth::TokenRefreshReason::*;
 use tonic_reauth::stream::ReconnectPolicy;
@@ -113,6 +115,42 @@ fn the_example_knows_each_versions_words_for_a_refused_watch() {
         assert_eq!(rejection::of_watch(&reason), stale, "{reason}");
     }
     assert!(!rejection::of_watch(""), "the client cancelled the watch itself");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs etcd: run scripts/interop"]
+async fn role_changes_in_a_row_cost_eight_writers_no_write() {
+    let etcd = Etcd::new().await;
+    let ((channel, reasons), (admin, _)) = (etcd.connect("secret"), etcd.connect("secret"));
+    for changes in [2, 5, 20] {
+        let before = put(&channel, "key").await.unwrap();
+        let (rejections, done) = (reasons.count(TransportUnauthenticated), AtomicBool::new(false));
+        let write = async || {
+            let mut writes = 0;
+            loop {
+                // The last write starts after the last change.
+                let last = done.load(SeqCst);
+                put(&channel, "key").await.unwrap_or_else(|error| panic!("{changes}: {error}"));
+                writes += 1;
+                if last {
+                    return writes;
+                }
+            }
+        };
+        let change_roles = async {
+            for change in 0..changes {
+                let role = Role { name: format!("{change} of {changes}") };
+                AuthClient::new(admin.clone()).role_add(role).await.unwrap();
+            }
+            done.store(true, SeqCst);
+        };
+        let writers = join_all((0..8).map(|_| write()));
+        let (writes, ()) = promptly(async { tokio::join!(writers, change_roles) }).await;
+
+        let landed = put(&channel, "key").await.unwrap() - 1 - before;
+        assert_eq!(landed, writes.iter().sum::<i64>(), "each write lands once");
+        assert!(reasons.count(TransportUnauthenticated) > rejections, "the changes were felt");
+    }
 }
 
 #[tokio::test]
