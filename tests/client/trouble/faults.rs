@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use http_body_util::BodyExt as _;
-use tokio::io::{AsyncReadExt as _, AsyncWriteExt as _};
+use tokio::io::AsyncWriteExt as _;
 use tokio::net::TcpStream;
 use tokio::time::sleep;
 use tonic::Code;
@@ -13,6 +13,7 @@ use tonic_reauth::testing::{MockAuth, MockNotifier, MockServer, RejectionShape};
 use tonic_reauth::{CachedTokens, SourceError, TokenErrorKind, TokenManager};
 use tower::{Layer as _, ServiceExt as _};
 
+use super::raw::{GOAWAY, SETTINGS, read_frame};
 use crate::common::{open_request, promptly, say};
 
 fn with_token<T>(message: T, tokens: &CachedTokens) -> tonic::Request<T> {
@@ -110,21 +111,11 @@ async fn a_login_page_is_html_with_no_status() {
 
 /// Skips HTTP/2 frames up to one of this type.
 async fn read_until(socket: &mut TcpStream, frame_type: u8) {
-    loop {
-        let mut head = [0; 9];
-        socket.read_exact(&mut head).await.unwrap();
-        let length = u32::from_be_bytes([0, head[0], head[1], head[2]]);
-        socket.read_exact(&mut vec![0; length as usize]).await.unwrap();
-        if head[3] == frame_type {
-            return;
-        }
-    }
+    while read_frame(socket).await.unwrap().kind != frame_type {}
 }
 
 #[tokio::test]
 async fn go_away_tells_open_connections_and_spares_open_calls() {
-    const SETTINGS: u8 = 4;
-    const GOAWAY: u8 = 7;
     let server = MockServer::start().await.unwrap();
     let tokens = server.auth().issue_tokens();
     let mut client = EchoClient::new(server.endpoint().connect_lazy());

@@ -1,3 +1,12 @@
 //! Calls and streams under ordinary trouble: late replicas, outages and closing connections.
 
+mod connections;
 mod faults;
+mod lag;
+mod local;
+mod outages;
+mod patience;
+mod raw;
+mod reopening;
+mod replays;
+mod settings;
