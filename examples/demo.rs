@@ -1,4 +1,5 @@
-//! Calls of all four kinds living through an expiry and a revocation.
+//! Calls of all four kinds living through an expiry, a revocation, a replica that learns of tokens
+//! late, and a provider that fails once.
 //!
 //! `cargo run --example demo --features testing`
 
@@ -6,14 +7,16 @@ use std::time::Duration;
 
 use futures_util::{TryStreamExt, stream};
 use tonic::transport::Channel;
-use tonic_reauth::testing::MockServer;
 use tonic_reauth::testing::proto::{EchoRequest, echo_client::EchoClient};
+use tonic_reauth::testing::{MockAuth, MockServer};
 use tonic_reauth::{
-    AuthLayer, AuthService, BoxError, CachedTokens, TokenManager, TokenRefreshContext,
+    AuthLayer, AuthService, BoxError, CachedTokens, SourceError, TokenManager, TokenRefreshContext,
     TokenRefreshHooks,
 };
 
 const KINDS: [&str; 4] = ["unary", "server stream", "client stream", "bidirectional"];
+
+type Client = EchoClient<AuthService<Channel>>;
 
 struct Print;
 
@@ -55,12 +58,36 @@ async fn main() -> Result<(), BoxError> {
         call(&mut client, kind).await?;
     }
 
-    println!("no call failed; {} tokens were fetched", auth.refreshes().len());
+    auth.set_token_lag(Duration::from_millis(200));
+    for kind in KINDS {
+        println!("the token is revoked, and a replica learns of the next one 200 ms late");
+        auth.revoke_tokens();
+        call_and_report(&mut client, kind, auth).await?;
+    }
+    auth.set_token_lag(Duration::ZERO);
+
+    for kind in KINDS {
+        println!("the token is revoked, and the provider fails once");
+        auth.fail_next_fetches(1, SourceError::transient("HTTP 503"));
+        auth.revoke_tokens();
+        call_and_report(&mut client, kind, auth).await?;
+    }
+
+    println!("no call failed; the provider was asked {} times", auth.refreshes().len());
+    Ok(())
+}
+
+/// Makes a call, and prints what the layer did meanwhile.
+async fn call_and_report(client: &mut Client, kind: &str, auth: &MockAuth) -> Result<(), BoxError> {
+    let (attempts, fetches) = (auth.calls().len(), auth.refreshes().len());
+    call(client, kind).await?;
+    let (attempts, fetches) = (auth.calls().len() - attempts, auth.refreshes().len() - fetches);
+    println!("    attempts: {attempts}, requests to the provider: {fetches}");
     Ok(())
 }
 
 /// Plain calls on a generated client. Nothing here knows of tokens.
-async fn call(client: &mut EchoClient<AuthService<Channel>>, kind: &str) -> Result<(), BoxError> {
+async fn call(client: &mut Client, kind: &str) -> Result<(), BoxError> {
     let say = |text: &str| EchoRequest { text: text.into(), repeat: 3, ..Default::default() };
     let parts = stream::iter(["ho", "ho", "ho"].map(say));
     let text: String = match kind {
