@@ -1,9 +1,11 @@
 //! The store finds its bus through the environment, so each check runs in a process of its own.
 
+use std::collections::BTreeMap;
 use std::fs;
 use std::process::Command;
 use std::time::Duration;
 
+use keyring_core::api::CredentialStoreApi as _;
 use tokio::io::{AsyncBufReadExt as _, BufReader};
 use tonic_reauth::CachedTokens;
 use tonic_reauth::store::{KeyringStore, TokenStore};
@@ -11,7 +13,18 @@ use tonic_reauth::testing::StoreSuite;
 
 use crate::common::peer::Peer;
 use crate::common::*;
+use crate::released;
 use crate::worker::Worker;
+
+/// Puts the entries of the first release into the keychain, without the store's help.
+fn plant_released(service: &str) {
+    let entries: BTreeMap<String, String> =
+        serde_json::from_str(&released::fixture("keychain.json")).unwrap();
+    let keychain = zbus_secret_service_keyring_store::Store::new().unwrap();
+    for (name, secret) in entries {
+        keychain.build(service, &name, None).unwrap().set_secret(secret.as_bytes()).unwrap();
+    }
+}
 
 async fn work() {
     let store = KeyringStore::new("com.example.test");
@@ -21,6 +34,11 @@ async fn work() {
         let done = match &*order {
             "suite" => {
                 StoreSuite::new(store.clone(), KeyringStore::new("com.example.test")).run().await
+            }
+            "released" => {
+                tokio::task::spawn_blocking(|| plant_released("com.example.old")).await.unwrap();
+                released::assert_whole(&KeyringStore::new("com.example.old")).await;
+                Ok(())
             }
             "save" => store.save("a", &CachedTokens::new(&long)).await,
             "load" => store.load("a").await.map(|found| assert!(found.unwrap().id_token() == long)),
@@ -69,6 +87,7 @@ async fn processes_share_gnome_keyring() {
 
     let mut second = start();
     assert_eq!([second.ask("suite").await, second.ask("load").await], ["ok"; 2]);
+    assert_eq!(second.ask("released").await, "ok");
     assert_eq!(first.ask("lock").await, "ok");
     tokio::time::timeout(Duration::from_millis(500), second.ask("lock")).await.unwrap_err();
     drop(first);

@@ -5,6 +5,7 @@ mod etcd;
 mod fleet;
 mod grpcio;
 mod issuer;
+#[cfg(not(any(windows, target_os = "macos")))]
 mod keyring;
 mod login;
 mod moto;
@@ -13,6 +14,7 @@ mod oidc;
 mod provider;
 mod pyjwt;
 mod redis;
+mod released;
 mod worker;
 
 #[path = "../common/mod.rs"]

@@ -1,3 +1,4 @@
+use std::collections::BTreeMap;
 use std::process::Command;
 use std::time::{Duration, UNIX_EPOCH};
 
@@ -9,6 +10,7 @@ use tonic_reauth::{AuthLayer, CachedTokens, TokenManager};
 
 use crate::common::peer::Peer;
 use crate::common::*;
+use crate::released;
 
 async fn run(peer: &mut Peer) {
     let mut command = Command::new("redis-server");
@@ -41,6 +43,19 @@ async fn passes_the_suite_and_reads_the_released_form() {
     assert_eq!(tokens.expires_at(), Some(UNIX_EPOCH + Duration::from_secs(9)));
     first.prefix("app").save("b", &tokens).await.unwrap();
     assert_eq!(direct.hget("{app}:tokens", "b").unwrap().unwrap(), entry);
+}
+
+#[tokio::test]
+#[ignore = "needs Redis: run scripts/interop"]
+async fn the_keys_of_the_first_release_open_whole() {
+    let (_peer, url) = start().await;
+    let (mut direct, [store, _]) = connect(&url);
+    let keys: BTreeMap<String, BTreeMap<String, String>> =
+        serde_json::from_str(&released::fixture("redis.json")).unwrap();
+    for (key, hash) in keys {
+        direct.hset_multiple(key, &Vec::from_iter(hash)).unwrap();
+    }
+    released::assert_whole(&store).await;
 }
 
 #[tokio::test]

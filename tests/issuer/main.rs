@@ -28,6 +28,7 @@ mod layer;
 mod lifecycle;
 mod model;
 mod races;
+mod released;
 mod site;
 mod storage;
 
