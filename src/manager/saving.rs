@@ -178,7 +178,7 @@ impl StoreAccess {
         let tokens = write.tokens.clone();
         let change = match (&tokens, write.on_conflict) {
             (Some(tokens), _) => Change::Save(tokens),
-            (None, OnConflict::Overwrite) => Change::Clear,
+            (None, OnConflict::Overwrite) => Change::LogOut,
             (None, OnConflict::KeepTheirs) => Change::ClearIf(state.known.make_contiguous()),
         };
         let save = store.write(&settings.account, change);

@@ -22,7 +22,7 @@ impl MemoryStore {
 
 impl TokenStore for MemoryStore {
     async fn load(&self, account: &str) -> Result<Option<CachedTokens>, BoxError> {
-        Ok(self.accounts.lock().get(account).cloned())
+        Ok(self.accounts.lock().get(account).filter(|tokens| !tokens.is_blank()).cloned())
     }
 
     async fn save(&self, account: &str, tokens: &CachedTokens) -> Result<(), BoxError> {
@@ -35,8 +35,21 @@ impl TokenStore for MemoryStore {
         Ok(())
     }
 
+    async fn log_out(&self, account: &str) -> Result<(), BoxError> {
+        self.save(account, &CachedTokens::logged_out()).await
+    }
+
+    async fn is_logged_out(&self, account: &str) -> Result<bool, BoxError> {
+        Ok(self.accounts.lock().get(account).is_some_and(CachedTokens::is_blank))
+    }
+
     async fn list(&self) -> Result<Vec<String>, BoxError> {
-        Ok(self.accounts.lock().keys().cloned().collect())
+        let accounts = self.accounts.lock();
+        Ok(accounts
+            .iter()
+            .filter(|(_, tokens)| !tokens.is_blank())
+            .map(|(name, _)| name.clone())
+            .collect())
     }
 
     async fn lock(&self, account: &str) -> Result<StoreLock, BoxError> {

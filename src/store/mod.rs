@@ -113,6 +113,28 @@ pub trait TokenStore: Send + Sync + 'static {
         }
     }
 
+    /// Forgets the account's tokens at a logout. A store that leaves a mark in their place, for
+    /// [`is_logged_out`](Self::is_logged_out), keeps other processes from writing the login back. By default
+    /// this is [`clear`](Self::clear).
+    fn log_out(&self, account: &str) -> impl Future<Output = Result<(), BoxError>> + Send {
+        self.clear(account)
+    }
+
+    /// Whether the account has no tokens because of a logout, and not because the store has lost them.
+    /// By default that is so if it holds the empty tokens that the default `clear` saves.
+    fn is_logged_out(&self, account: &str) -> impl Future<Output = Result<bool, BoxError>> + Send {
+        async move { Ok(self.load(account).await?.is_some_and(|stored| stored.is_blank())) }
+    }
+
+    /// Fails if a save of the account would fail now, or would not reach the other processes. The error
+    /// should say where, and what to do about it. By default this succeeds.
+    ///
+    /// A manager asks before it spends a refresh token whose successor it must be able to save.
+    fn check_writable(&self, account: &str) -> impl Future<Output = Result<(), BoxError>> + Send {
+        let _ = account;
+        async { Ok(()) }
+    }
+
     /// The accounts that have tokens. A manager never asks; by default this is an error.
     fn list(&self) -> impl Future<Output = Result<Vec<String>, BoxError>> + Send {
         async { Err(CANNOT_LIST.into()) }
@@ -145,6 +167,18 @@ impl<S: TokenStore> TokenStore for Arc<S> {
         S::clear_if(self, account, refused).await
     }
 
+    async fn log_out(&self, account: &str) -> Result<(), BoxError> {
+        S::log_out(self, account).await
+    }
+
+    async fn is_logged_out(&self, account: &str) -> Result<bool, BoxError> {
+        S::is_logged_out(self, account).await
+    }
+
+    async fn check_writable(&self, account: &str) -> Result<(), BoxError> {
+        S::check_writable(self, account).await
+    }
+
     async fn list(&self) -> Result<Vec<String>, BoxError> {
         S::list(self).await
     }
@@ -158,7 +192,7 @@ type Reply<'a, T> = BoxFuture<'a, Result<T, BoxError>>;
 
 pub(crate) enum Change<'a> {
     Save(&'a CachedTokens),
-    Clear,
+    LogOut,
     /// Clears any of these tokens, and no others.
     ClearIf(&'a [CachedTokens]),
 }
@@ -168,6 +202,8 @@ pub(crate) trait DynStore: Send + Sync {
     fn read<'a>(&'a self, account: &'a str) -> Reply<'a, Option<CachedTokens>>;
     fn write<'a>(&'a self, account: &'a str, change: Change<'a>) -> Reply<'a, ()>;
     fn acquire<'a>(&'a self, account: &'a str) -> Reply<'a, StoreLock>;
+    fn shows_logout<'a>(&'a self, account: &'a str) -> Reply<'a, bool>;
+    fn check<'a>(&'a self, account: &'a str) -> Reply<'a, ()>;
 }
 
 impl<S: TokenStore> DynStore for S {
@@ -179,7 +215,7 @@ impl<S: TokenStore> DynStore for S {
         Box::pin(async move {
             match change {
                 Change::Save(tokens) => self.save(account, tokens).await,
-                Change::Clear => self.clear(account).await,
+                Change::LogOut => self.log_out(account).await,
                 Change::ClearIf(any) => {
                     for refused in any {
                         self.clear_if(account, refused).await?;
@@ -192,5 +228,13 @@ impl<S: TokenStore> DynStore for S {
 
     fn acquire<'a>(&'a self, account: &'a str) -> Reply<'a, StoreLock> {
         Box::pin(async move { self.lock(account).await })
+    }
+
+    fn shows_logout<'a>(&'a self, account: &'a str) -> Reply<'a, bool> {
+        Box::pin(async move { self.is_logged_out(account).await })
+    }
+
+    fn check<'a>(&'a self, account: &'a str) -> Reply<'a, ()> {
+        Box::pin(async move { self.check_writable(account).await })
     }
 }

@@ -29,6 +29,8 @@ pub struct CachedTokens {
     refresh_token: Option<SecretString>,
     issued_at: Option<SystemTime>,
     expires_at: Option<SystemTime>,
+    /// Whether this login's provider has been seen to replace a refresh token when it is used.
+    rotation_seen: bool,
 }
 
 impl CachedTokens {
@@ -39,6 +41,7 @@ impl CachedTokens {
             refresh_token: None,
             issued_at: None,
             expires_at: None,
+            rotation_seen: false,
         }
     }
 
@@ -101,6 +104,20 @@ impl CachedTokens {
     /// Whether the id token has expired or will within five minutes. False if that is unknown.
     pub fn is_expired(&self) -> bool {
         self.expires_at.is_some_and(|at| at <= wall_clock() + EXPIRY_BUFFER)
+    }
+
+    /// What a logout leaves in a store. Readers that do not know it see an entry that has expired.
+    pub(crate) fn logged_out() -> Self {
+        Self::new("").with_expires_at(SystemTime::UNIX_EPOCH)
+    }
+
+    pub(crate) fn rotation_seen(&self) -> bool {
+        self.rotation_seen
+    }
+
+    pub(crate) fn with_rotation_seen(mut self) -> Self {
+        self.rotation_seen = true;
+        self
     }
 
     pub(crate) fn without_expiry(mut self) -> Self {
