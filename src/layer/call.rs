@@ -73,6 +73,7 @@ pub(super) fn wait_for_token(
         };
         if let Some(call) = &mut call {
             call.head.set_deadline(deadline);
+            call.retry = Some(retry);
         }
         let received = shared.sender.send(request, deadline).await;
         match call {
@@ -265,7 +266,7 @@ impl Call {
 
     /// Returns the body for another attempt, if the last one never left.
     async fn recover_from_failure(&mut self, failure: Status) -> Result<Body, Status> {
-        if let Some(retry) = &self.retry
+        if let Some(retry) = self.retry.as_ref().filter(|retry| retry.cause().is_some())
             && let Err(late) = self.head.deadline().check("the server")
         {
             return Err(with_cause(late, retry));
@@ -278,7 +279,10 @@ impl Call {
         let Some(body) = worth_waiting.then(|| self.recording.rewind(|_| true)).flatten() else {
             return Err(failure);
         };
-        if self.retry().after_unsent().await { Ok(body) } else { Err(failure) }
+        let (unsent, deadline) = (self.attempt.clone(), self.head.deadline());
+        let next = deadline.limit("a token", self.retry().after_unsent(unsent)).await??;
+        self.attempt = next.ok_or(failure)?;
+        Ok(body)
     }
 
     fn retry(&mut self) -> &mut Retry {

@@ -13,7 +13,7 @@ use super::saving::{OnConflict, Reservation, StoreAccess};
 use super::schedule;
 use super::settings::Settings;
 use super::source::{Fetch, Source, WaitsFor};
-use super::state::Origin;
+use super::state::{Origin, State};
 use crate::provider::Replacement;
 use crate::rt::wall_clock;
 use crate::telemetry;
@@ -245,6 +245,9 @@ impl Refresh {
     ) -> Result<Reply, Stop> {
         let renewing = previous.as_ref().is_some_and(|held| held.refresh_token().is_some());
         let waits_for = if renewing { WaitsFor::Program } else { self.source.login_waits_for() };
+        if waits_for == WaitsFor::Person {
+            self.state.update(State::note_login_prompt)?;
+        }
         let mut fetch = self.source.fetch(self.context, previous, waits_for);
         let mut tokens = match self.state.unless_overtaken(&mut fetch).await {
             Ok(Ok(tokens)) => schedule::issued(tokens, wall_clock()),

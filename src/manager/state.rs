@@ -23,6 +23,8 @@ use crate::token::{
 #[derive(Clone, Copy)]
 pub(super) enum Need<'a> {
     Any(Urgency),
+    /// Any token, for a call that has been waiting since a refresh failed.
+    StillAny(Urgency),
     /// Any token but this one, which a server rejected.
     Other(&'a Token, TokenRefreshContext),
     New,
@@ -30,12 +32,16 @@ pub(super) enum Need<'a> {
 
 impl<'a> Need<'a> {
     pub(super) fn of_transport(rejected: Option<&'a Token>, context: TokenRefreshContext) -> Self {
-        rejected.map_or(Self::Any(urgency(context)), |token| Self::Other(token, context))
+        match rejected {
+            Some(token) => Self::Other(token, context),
+            None if context.attempt() > 1 => Self::StillAny(urgency(context)),
+            None => Self::Any(urgency(context)),
+        }
     }
 
     fn urgency(self) -> Urgency {
         match self {
-            Self::Any(urgency) => urgency,
+            Self::Any(urgency) | Self::StillAny(urgency) => urgency,
             Self::Other(_, context) => urgency(context),
             Self::New => Urgency::Normal,
         }
@@ -43,7 +49,7 @@ impl<'a> Need<'a> {
 
     fn is_met_by(self, token: &Token) -> bool {
         match self {
-            Self::Any(_) => true,
+            Self::Any(_) | Self::StillAny(_) => true,
             Self::Other(rejected, _) => rejected != token,
             Self::New => false,
         }
@@ -143,6 +149,11 @@ impl State {
         let fail = |kind| Step::Answer(Err(TokenError::bare(kind)));
         let serve = |token: &Token| Step::Answer(Ok(Replacement::adopted(token.clone())));
         self.restore_if_accepted();
+        // A logout forgets the failures, so it has come since the one that this call met.
+        if matches!(need, Need::StillAny(_)) && self.logged_out && self.backoffs.next_attempt() == 1
+        {
+            return fail(TokenErrorKind::LoggedOut);
+        }
         if let Need::Other(token, context) = need {
             if self.logged_out {
                 return fail(TokenErrorKind::LoggedOut);
@@ -256,7 +267,12 @@ impl State {
     /// Notes that the application has changed the source or its credentials.
     pub(super) fn note_source_changed(&mut self, now: Instant) {
         self.backoffs.end(now);
-        self.succession.note_login_changed();
+        self.succession.note_login_changed(self.refresh.is_some().into());
+    }
+
+    /// Notes that a person is about to log in, perhaps as someone else.
+    pub(super) fn note_login_prompt(&mut self) {
+        self.succession.note_login_changed(0);
     }
 
     pub(super) fn close(&mut self) {
@@ -297,6 +313,7 @@ impl State {
                 age.and_then(|age| now.checked_sub(age)),
                 (now, wall),
             );
+            token.origin(|own| own.after_rejection = origin == Origin::IssuedAfterRejection);
             let due = schedule::refresh_at(&tokens, self.refresh_margin, wall, fastrand::f64());
             let after_rejection = (origin == Origin::IssuedAfterRejection).then_some(now);
             Arc::new(Current::new(token, due, after_rejection))

@@ -12,8 +12,8 @@ use crate::token::{Standing, Token, Verdict};
 #[derive(Default)]
 pub(super) struct Succession {
     replica_lag: ReplicaLag,
-    /// The next token may be someone else's, so no call may go back from it.
-    login_changed: bool,
+    /// How many of the next tokens may be someone else's than the one before. No call goes back from those.
+    unlinked: u8,
 }
 
 /// The token that is being replaced.
@@ -24,13 +24,14 @@ pub(super) enum Old<'a> {
 }
 
 impl Succession {
-    pub(super) fn note_login_changed(&mut self) {
-        self.login_changed = true;
+    /// `under_way` is the number of refreshes that began before the change, and may yet bring a token.
+    pub(super) fn note_login_changed(&mut self, under_way: u8) {
+        self.unlinked = self.unlinked.max(1 + under_way);
     }
 
     /// Ends all use of `token` and of those before it.
     pub(super) fn retire(&mut self, token: &Token) {
-        self.login_changed = true;
+        self.note_login_changed(0);
         token.origin(|origin| (origin.superseded, origin.older) = (true, Vec::new()));
     }
 
@@ -67,7 +68,8 @@ impl Succession {
             earlier
                 .extend(once((token.clone(), standing)).chain(older).filter(|(own, _)| own != new));
         }
-        let older = if take(&mut self.login_changed) { Vec::new() } else { worth_keeping(earlier) };
+        let older = if self.unlinked > 0 { Vec::new() } else { worth_keeping(earlier) };
+        self.unlinked = self.unlinked.saturating_sub(1);
         let replicas_lag = self.replica_lag.is_seen();
         new.origin(|origin| {
             (origin.issued, origin.older, origin.replicas_lag) = (issued, older, replicas_lag)

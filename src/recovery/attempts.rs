@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::backoff::Backoff;
-use super::tokens::YOUTH;
+use super::tokens::{LASTING, YOUTH};
 use super::trouble::Trouble;
 use crate::token::Standing;
 
@@ -16,6 +16,10 @@ const FREE_MOVES: u32 = 2;
 
 /// No pause ends closer to the deadline than this, so that the last attempt can still be answered.
 const LAST_ATTEMPT: Duration = Duration::from_millis(25);
+
+/// How many long attempts do not count toward the patience. A server that is slow to refuse must not
+/// keep a call trying for ever.
+const EXCUSED_ATTEMPTS: u32 = 2;
 
 /// What the user allows one call.
 #[derive(Clone, Copy, Debug)]
@@ -55,6 +59,19 @@ pub(crate) struct Candidates<'a> {
 }
 
 impl Candidates<'_> {
+    /// Whether a rejection that cannot be replayed should start a refresh for the next call. A token that
+    /// was issued `after_rejection` gets time first, or a late server would cause one refresh after another.
+    pub(crate) fn need_replacing(&self, after_rejection: bool) -> bool {
+        let may_be_late = after_rejection
+            && self.is_young()
+            && self.standings.first() == Some(&Standing::Unknown);
+        !may_be_late && !self.standings.iter().any(|standing| standing.is_usable())
+    }
+
+    fn is_young(&self) -> bool {
+        self.age.is_some_and(|age| age < YOUTH)
+    }
+
     /// The unknown token whose turn it is.
     fn next_unknown(&self) -> Option<usize> {
         let (count, first) = (self.standings.len(), self.sent.map_or(0, |sent| sent + 1));
@@ -100,13 +117,23 @@ pub(crate) struct Attempts {
     adopted: bool,
     moves: u32,
     pauses: u32,
+    excused: u32,
     replaced_unknown: bool,
 }
 
 impl Attempts {
     pub(crate) fn new(limits: Limits, hopeless: Vec<Trouble>) -> Self {
         let (adopted, replaced_unknown) = (false, false);
-        Self { limits, hopeless, retries: 0, adopted, moves: 0, pauses: 0, replaced_unknown }
+        Self {
+            limits,
+            hopeless,
+            retries: 0,
+            adopted,
+            moves: 0,
+            pauses: 0,
+            excused: 0,
+            replaced_unknown,
+        }
     }
 
     pub(crate) fn is_patient(&self, trouble: Trouble, at: Moment) -> bool {
@@ -125,6 +152,20 @@ impl Attempts {
     /// Notes that the provider's answer was a token that it had already.
     pub(crate) fn note_adopted(&mut self) {
         self.adopted = true;
+    }
+
+    /// Whether an attempt that was `open` for this long was at work, and so used no patience up.
+    pub(crate) fn excuses(&mut self, open: Duration, token_was_accepted: bool) -> bool {
+        let at_work = open >= LASTING && (token_was_accepted || open >= self.limits.patience);
+        let excused = at_work && self.excused < EXCUSED_ATTEMPTS;
+        self.excused += u32::from(excused);
+        excused
+    }
+
+    /// How long a further refresh may take, if only the patience lets the call have one.
+    pub(crate) fn time_for_refresh(&self, at: Moment) -> Option<Duration> {
+        let patient = self.limits.max_retries.is_none() && self.is_patient(Trouble::Rejection, at);
+        patient.then(|| self.limits.patience - at.elapsed)
     }
 
     pub(crate) fn after_rejection(&mut self, tokens: Candidates<'_>, at: Moment) -> Next {
@@ -194,11 +235,12 @@ impl Attempts {
         let usable = (0..tokens.standings.len()).find(|&index| {
             tokens.standings[index].is_usable() && (may_repeat || tokens.sent != Some(index))
         });
-        let young = tokens.age.is_some_and(|age| age < YOUTH);
         // A call that cannot wait for the token's youth to pass tries a replacement while it can.
         let hurried = !self.replaced_unknown
             && self.time_left(at) <= at.elapsed + 2 * PAUSES.delay_with(self.pauses + 1, 0.0);
-        usable.or_else(|| tokens.next_unknown().filter(|_| may_repeat && young && !hurried))
+        usable.or_else(|| {
+            tokens.next_unknown().filter(|_| may_repeat && tokens.is_young() && !hurried)
+        })
     }
 
     /// Whether a token that has been rejected may be sent again. The last retry is kept for a new one.

@@ -18,6 +18,8 @@ pub(super) enum Kind {
     Retry,
     /// A retry with a token that was issued for it.
     RetryWithIssued,
+    /// Any of those, once the server has taken its token.
+    Accepted,
 }
 
 #[derive(Clone)]
@@ -63,6 +65,11 @@ impl Attempt {
         self.newer.as_ref().unwrap_or(&self.token)
     }
 
+    /// Whether the server took the token for this very attempt, before it cut the call.
+    pub(super) fn was_accepted(&self) -> bool {
+        self.kind == Kind::Accepted
+    }
+
     /// Whether this is a retry whose token was not issued for it.
     pub(crate) fn is_retry_with_old_token(&self) -> bool {
         self.kind == Kind::Retry
@@ -74,10 +81,10 @@ impl Attempt {
             self.token.note(Verdict::AcceptedLate);
         }
         self.token.note(match self.kind {
-            Kind::First => Verdict::Accepted,
+            Kind::First | Kind::Accepted => Verdict::Accepted,
             Kind::Retry | Kind::RetryWithIssued => Verdict::AcceptedOnRetry,
         });
-        (self.when_sent, self.kind) = (Standing::Accepted, Kind::First);
+        (self.when_sent, self.kind) = (Standing::Accepted, Kind::Accepted);
     }
 
     /// Notes the rejection on `token`, which is this attempt's token with all its history.

@@ -15,7 +15,7 @@ use crate::recovery::{
 };
 use crate::rt::{self, wall_clock};
 use crate::telemetry;
-use crate::token::{Standing, Token, TokenError, TokenRefreshContext, TokenRefreshReason};
+use crate::token::{Standing, Token, TokenError, TokenRefreshContext, TokenRefreshReason, Verdict};
 
 /// Whose call this is, and what it may do.
 #[derive(Clone)]
@@ -49,8 +49,13 @@ pub(crate) struct Retry {
     rejected_again: bool,
     /// Whether this method is known to reject more tokens than one.
     method_rejects: bool,
-    /// Tokens that this call gave up on while they were unknown, newest first.
-    unknown: Vec<Token>,
+    /// The tokens that a provider of the user's own has issued for this call, newest first. The manager
+    /// links its tokens itself, for only it knows which are of one login.
+    issued: Vec<Token>,
+    /// Whether the provider has issued a token for this call.
+    refreshed: bool,
+    /// When the last attempt left.
+    sent_at: Option<Instant>,
     /// The provider's error, until it has given a token again.
     outage: Option<TokenError>,
 }
@@ -86,7 +91,9 @@ impl Retry {
             rejections: 0,
             first_rejected: None,
             rejected_again: false,
-            unknown: Vec::new(),
+            issued: Vec::new(),
+            refreshed: false,
+            sent_at: None,
             outage: None,
         }
     }
@@ -107,7 +114,10 @@ impl Retry {
     pub(crate) async fn first_token(&mut self) -> Result<Token, TokenError> {
         loop {
             let error = match self.ask(None, TokenRefreshReason::ExpiredCachedToken).await {
-                Ok(replacement) => return Ok(replacement.into_token()),
+                Ok(replacement) => {
+                    self.sent_at = Some(Instant::now());
+                    return Ok(replacement.into_token());
+                }
                 Err(error) => error,
             };
             let Some(wait) = error.passes_after() else { return Err(error) };
@@ -145,9 +155,17 @@ impl Retry {
                     }
                 }
             }
-            let why = match self.ask(Some(&newest), reason).await {
+            // The first new token is awaited however long it takes, for it may need a login.
+            let limit = self.attempts.time_for_refresh(self.moment()).filter(|_| self.refreshed);
+            let answer = self.ask(Some(&newest), reason);
+            let answer = match limit {
+                Some(limit) => rt::unless(rt::sleep(limit), answer).await,
+                None => Some(answer.await),
+            };
+            let Some(answer) = answer else { return Err(self.give_up(stop)) };
+            let why = match answer {
                 Ok(replacement) if *replacement.token() != newest => {
-                    break self.move_on(newest, replacement);
+                    break self.move_on(replacement);
                 }
                 Ok(same) => {
                     stop = Stop::NoOther { next_try: same.next_try() };
@@ -163,6 +181,7 @@ impl Retry {
             next = self.attempts.without_token(why, tokens.candidates(), self.moment());
         };
         self.attempts.count_retry();
+        self.sent_at = Some(Instant::now());
         telemetry::retry(reason);
         Ok(attempt)
     }
@@ -170,11 +189,22 @@ impl Retry {
     /// Sees to it that the next call has a better token than `rejected`, which cannot be sent again.
     pub(crate) fn without_replay(&mut self, rejected: &Attempt, reason: TokenRefreshReason) {
         let newest = self.note_rejection(rejected);
-        let has_better = self.tokens(&newest, rejected).standings.iter().any(|own| own.is_usable());
-        if has_better && !self.route.limits.patience.is_zero() {
-            return;
+        let mut context =
+            TokenRefreshContext::new(reason).with_attempt(self.rejections).for_no_call();
+        if !self.route.limits.patience.is_zero() {
+            let tokens = self.tokens(&newest, rejected);
+            if !tokens.candidates().need_replacing(newest.origin(|origin| origin.after_rejection)) {
+                return;
+            }
+            if self.method_rejects {
+                newest.note(Verdict::RejectedOnRetry);
+                context = context.for_one_method();
+            }
+            // One call cannot tell a forbidden method from a revoked token, but the next one can.
+            if !rejected.was_accepted() {
+                self.note(Trouble::Rejection);
+            }
         }
-        let context = TokenRefreshContext::new(reason).with_attempt(self.rejections);
         let mut refresh = self.route.account.provider().replace(Some(newest), context);
         // Polling it here, not just in a task, lets the provider withdraw the token before the next call.
         if refresh.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending() {
@@ -187,12 +217,24 @@ impl Retry {
         self.rejections > 0 || self.route.account.has_reached_a_server()
     }
 
-    /// Pauses, and says whether to send an attempt that never left again.
-    pub(crate) async fn after_unsent(&mut self) -> bool {
+    /// Pauses, and returns what to send in place of an attempt that never left. `None` gives up.
+    pub(crate) async fn after_unsent(
+        &mut self,
+        unsent: Attempt,
+    ) -> Result<Option<Attempt>, TokenError> {
         self.note(Trouble::Unsent);
-        let Some(pause) = self.attempts.after_unsent(self.moment()) else { return false };
+        let Some(pause) = self.attempts.after_unsent(self.moment()) else { return Ok(None) };
         wait(pause).await;
-        true
+        let mut attempt = unsent;
+        if attempt.newest().origin(|origin| origin.superseded) {
+            // After a logout, this fails.
+            let answer =
+                self.ask(Some(attempt.newest()), TokenRefreshReason::ExpiredCachedToken).await;
+            let token = answer?.into_token();
+            attempt = Attempt::new(token.clone(), token, Kind::First);
+        }
+        self.sent_at = Some(Instant::now());
+        Ok(Some(attempt))
     }
 
     /// Returns the newest token that the call knows of.
@@ -201,6 +243,10 @@ impl Retry {
         let (token, newest) =
             (account.recognise(rejected.token()), account.recognise(rejected.newest()));
         rejected.note_rejected(&token);
+        let open = self.sent_at.take().map(|sent| sent.elapsed()).unwrap_or_default();
+        if self.attempts.excuses(open, token.was_accepted()) {
+            self.since += open;
+        }
         self.rejections = self.rejections.saturating_add(1);
         self.rejected_again |= *self.first_rejected.get_or_insert_with(|| token.clone()) != token;
         self.method_rejects |= self.rejected_again;
@@ -217,7 +263,8 @@ impl Retry {
         let mut tokens = vec![newest.clone()];
         // Once a server has accepted the newest token, no call goes back.
         if matches!(newest.standing(), Standing::Untried | Standing::Unknown) {
-            for token in older.iter().chain(&self.unknown) {
+            let unknown = self.issued.iter().filter(|own| own.standing() == Standing::Unknown);
+            for token in older.iter().chain(unknown) {
                 if !tokens.contains(token) {
                     tokens.push(token.clone());
                 }
@@ -237,7 +284,9 @@ impl Retry {
         let at = self.moment();
         let waiting =
             [Trouble::Rejection, Trouble::Outage].map(|own| self.attempts.is_patient(own, at));
-        let mut context = TokenRefreshContext::new(reason).with_attempt(self.rejections);
+        let attempt =
+            if rejected.is_some() { self.rejections } else { 1 + u32::from(self.outage.is_some()) };
+        let mut context = TokenRefreshContext::new(reason).with_attempt(attempt);
         if waiting == [true; 2] {
             context = context.for_waiting_call();
         }
@@ -259,17 +308,16 @@ impl Retry {
                 && replacement.token().note_issued_now()
             {
                 self.route.account.remember(replacement.token());
+                self.issued.insert(0, replacement.token().clone());
+                self.issued.truncate(1 + MAX_UNKNOWN);
             }
             answer
         }
     }
 
-    fn move_on(&mut self, old: Token, replacement: Replacement) -> Attempt {
-        if old.standing() == Standing::Unknown && old.origin(|origin| origin.issued.is_some()) {
-            self.unknown.insert(0, old);
-            self.unknown.truncate(MAX_UNKNOWN);
-        }
+    fn move_on(&mut self, replacement: Replacement) -> Attempt {
         let kind = if replacement.is_issued() { Kind::RetryWithIssued } else { Kind::Retry };
+        self.refreshed |= replacement.is_issued();
         if kind == Kind::Retry {
             self.attempts.note_adopted();
         }

@@ -1,16 +1,19 @@
 //! One call of a stream, and what its end says about the token.
 
+use std::error::Error as _;
+use std::iter::successors;
 use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
 use tokio::time::{Instant, Sleep, sleep};
-use tonic::{Code, Status};
+use tonic::{Code, ConnectError, Status};
 
 use crate::recovery::Life;
 use crate::retry::Attempt;
 use crate::rt::wall_clock;
 use crate::stream_scope::StreamScope;
+use crate::token::TokenError;
 
 /// Dropping it cancels the request.
 pub(super) struct Connection {
@@ -33,6 +36,14 @@ pub(super) enum Ending {
 }
 
 impl Ending {
+    /// Whether the transport had a connection for the call, and lost it. A server's status has no source.
+    fn is_broken_connection(&self) -> bool {
+        let Self::Error(status) = self else { return false };
+        let mut causes = successors(status.source(), |&error| error.source());
+        status.source().is_some()
+            && !causes.any(|cause| cause.is::<ConnectError>() || cause.is::<TokenError>())
+    }
+
     pub(super) fn status(&self) -> Status {
         match self {
             Self::Clean => Status::ok("the server ended the stream"),
@@ -96,8 +107,9 @@ impl Connection {
             let sent = self.scope.last_sent();
             sent.is_some_and(|sent| sent.attempt.token().expired_during(lasted, wall_clock()))
         };
-        let served =
-            self.opened || (self.was_rejected(ending) && (lasted >= healthy_after || expired()));
+        let served = self.opened
+            || ending.is_broken_connection()
+            || (self.was_rejected(ending) && (lasted >= healthy_after || expired()));
         Life { lasted: if served { lasted } else { Duration::ZERO }, delivered: self.delivered }
     }
 }

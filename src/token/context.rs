@@ -77,8 +77,9 @@ impl fmt::Display for TokenRefreshSource {
 pub struct TokenRefreshContext {
     reason: TokenRefreshReason,
     attempt: u32,
-    // Two hints from a transport to the manager. They are no part of the value that users compare.
+    // Hints from a transport to the manager. They are no part of the value that users compare.
     waiting_call: bool,
+    no_call: bool,
     one_method: bool,
 }
 
@@ -106,7 +107,7 @@ impl fmt::Debug for TokenRefreshContext {
 impl TokenRefreshContext {
     /// The context of a first attempt.
     pub fn new(reason: TokenRefreshReason) -> Self {
-        Self { reason, attempt: 1, waiting_call: false, one_method: false }
+        Self { reason, attempt: 1, waiting_call: false, no_call: false, one_method: false }
     }
 
     /// Says that a call waits within its patience, so that a long back-off would lose it.
@@ -116,6 +117,15 @@ impl TokenRefreshContext {
 
     pub(crate) fn is_for_waiting_call(self) -> bool {
         self.waiting_call
+    }
+
+    /// Says that the rejection has gone to the caller, whose program may now end.
+    pub(crate) fn for_no_call(self) -> Self {
+        Self { no_call: true, ..self }
+    }
+
+    pub(crate) fn is_for_no_call(self) -> bool {
+        self.no_call
     }
 
     /// Says that the method has rejected other tokens too, so that other methods may take this one.

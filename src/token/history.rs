@@ -48,6 +48,8 @@ impl Standing {
 pub(crate) struct Origin<T> {
     /// When it was issued, if that is known.
     pub(crate) issued: Option<Instant>,
+    /// Whether it was issued in place of a rejected token.
+    pub(crate) after_rejection: bool,
     /// Whether servers have lately disagreed about new tokens, as replicas do.
     pub(crate) replicas_lag: bool,
     /// Earlier tokens of the same login that may still work, the best first.
@@ -75,6 +77,7 @@ impl<T> History<T> {
     pub(super) fn new() -> Self {
         let origin = Origin {
             issued: None,
+            after_rejection: false,
             replicas_lag: false,
             older: Vec::new(),
             superseded: false,

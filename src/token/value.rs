@@ -140,10 +140,16 @@ impl Token {
         self.0.history.origin(access)
     }
 
-    /// Notes that the token is new. Returns false if its time of issue was known already.
+    /// Notes that the token has just replaced another. Returns false if its time of issue was known already.
     pub(crate) fn note_issued_now(&self) -> bool {
         let now = Instant::now();
-        self.origin(|origin| origin.issued.is_none().then(|| origin.issued = Some(now)).is_some())
+        self.origin(|origin| {
+            origin
+                .issued
+                .is_none()
+                .then(|| (origin.issued, origin.after_rejection) = (Some(now), true))
+                .is_some()
+        })
     }
 
     /// An older token to send while the servers do not know this one.

@@ -96,6 +96,29 @@ fn a_provider_without_a_token() {
     assert_eq!(hopeless.after_unsent(at(0)), Some(Duration::ZERO));
 }
 
+#[test]
+fn a_call_that_cannot_be_replayed_starts_a_refresh_unless_the_next_call_needs_none() {
+    for (tokens, after_rejection, needed) in [
+        (aged(&[Rejected], 0), true, true),
+        (aged(&[Unknown], 0), false, true),
+        (aged(&[Unknown], 0), true, false),
+        (aged(&[Unknown], 1250), true, true),
+        (aged(&[Unknown, Accepted], 1250), false, false),
+    ] {
+        assert_eq!(tokens.need_replacing(after_rejection), needed, "{tokens:?}");
+    }
+}
+
+#[test]
+fn two_long_attempts_use_no_patience_up() {
+    let mut attempts = fresh();
+    let open = [(999, true), (4000, false), (1000, true), (5000, false), (9000, true)];
+    assert_eq!(
+        open.map(|(open, accepted)| attempts.excuses(millis(open), accepted)),
+        [false, false, true, true, false]
+    );
+}
+
 /// What a call finds after one of its attempts: the candidates, their age, whether the attempt left,
 /// and the chance of its pause.
 type Round = (Vec<Standing>, Option<u64>, bool, f64);
