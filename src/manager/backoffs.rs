@@ -20,6 +20,15 @@ const FAILURE_CAP: Duration = Duration::from_millis(500);
 /// While calls wait, a token that keeps being rejected is replaced at this age.
 const REJECTION_CAP: Duration = Duration::from_secs(1);
 
+/// A refresh that failed may have spent its refresh token, and providers take that again for a few seconds
+/// at most. So the try is repeated within this time, whether or not anyone waits: after each of the first
+/// [`FOLLOW_UPS`] failures, and once after each later one.
+const FOLLOW_UP: Duration = Duration::from_secs(2);
+const FOLLOW_UPS: u32 = 4;
+
+/// During a back-off, calls look this often for a login that another process has stored.
+const LOOKUP: Duration = Duration::from_secs(1);
+
 /// Whether a back-off may be cut short.
 #[derive(Clone, Copy)]
 pub(super) enum Urgency {
@@ -62,6 +71,17 @@ pub(super) struct Backoffs {
     failure: Option<Failure>,
     rejections_in_a_row: u32,
     rejection_end: Option<End>,
+    follow_up: FollowUp,
+    /// When the store was last read.
+    looked: Option<Instant>,
+}
+
+#[derive(Clone, Copy, Default)]
+enum FollowUp {
+    #[default]
+    None,
+    Due(Instant),
+    Running,
 }
 
 impl Backoffs {
@@ -93,6 +113,7 @@ impl Backoffs {
 
     pub(super) fn record_failure(&mut self, error: TokenError, now: Instant) {
         self.failures_in_a_row = self.failures_in_a_row.saturating_add(1);
+        self.looked = Some(now);
         let mut wait = self.left_after_failure(now);
         if wait.is_zero() {
             self.failure_step = self.failure_step.saturating_add(1);
@@ -101,6 +122,39 @@ impl Backoffs {
         let not_before = now + error.retry_after().unwrap_or_default().min(MAX_RETRY_AFTER);
         let [normal, urgent] = [wait, FAILURE_CAP].map(|wait| not_before.max(now + wait));
         self.failure = Some(Failure { error, end: End { normal, urgent }, not_before });
+    }
+
+    /// Plans another try of a refresh that has just failed, and may have spent its refresh token.
+    pub(super) fn plan_follow_up(&mut self, may_have_spent: bool, now: Instant) {
+        let wanted =
+            self.failure_step <= FOLLOW_UPS || !matches!(self.follow_up, FollowUp::Running);
+        self.follow_up = match may_have_spent && wanted {
+            true => FollowUp::Due(now + self.left_after_failure(now).min(FOLLOW_UP)),
+            false => FollowUp::None,
+        };
+    }
+
+    pub(super) fn follow_up_in(&self, now: Instant) -> Option<Duration> {
+        let FollowUp::Due(due) = self.follow_up else { return None };
+        Some(due.saturating_duration_since(now))
+    }
+
+    /// Whether a follow-up is planned. If so, it now counts as running.
+    pub(super) fn begin_follow_up(&mut self) -> bool {
+        let planned = matches!(self.follow_up, FollowUp::Due(_));
+        if planned {
+            self.follow_up = FollowUp::Running;
+        }
+        planned
+    }
+
+    /// Whether it is time to look in the store. If so, the caller does.
+    pub(super) fn take_lookup(&mut self, now: Instant) -> bool {
+        let due = *self.looked.get_or_insert(now) + LOOKUP <= now;
+        if due {
+            self.looked = Some(now);
+        }
+        due
     }
 
     /// Records the first rejection of `current`.

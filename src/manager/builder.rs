@@ -28,6 +28,7 @@ impl TokenManager {
                 refresh_margin: EXPIRY_BUFFER,
                 refresh_timeout: Duration::from_secs(30),
                 login_timeout: Duration::from_secs(15 * 60),
+                rotates: None,
             },
             source: Arc::new(source),
             credentials: Credentials::default(),
@@ -88,6 +89,16 @@ impl TokenManagerBuilder {
     /// default.
     pub fn login_timeout(mut self, timeout: Duration) -> Self {
         self.config.settings.login_timeout = timeout;
+        self
+    }
+
+    /// Says whether the provider ends a refresh token when it is used, and issues another.
+    ///
+    /// If it does and the store cannot be written, the manager leaves the refresh token unspent, because the
+    /// login would die with this process. By default the manager notices rotation, and records it in the
+    /// store with the login.
+    pub fn refresh_token_rotates(mut self, rotates: bool) -> Self {
+        self.config.settings.rotates = Some(rotates);
         self
     }
 

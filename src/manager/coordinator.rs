@@ -7,23 +7,25 @@ use tokio::sync::{oneshot, watch};
 use tokio::time::Instant;
 use tracing::Instrument as _;
 
+use super::adoption;
 use super::close_signal::CloseSignal;
 use super::current::Current;
 use super::hooks::{DynHooks, Hooks};
+use super::need::Need;
 use super::outcome::{Outcome, OutcomeReceiver, Waiter};
 use super::policy::TokenRefreshPolicy;
 use super::refresh::{Refresh, Trigger};
 use super::refresh_state::RefreshState;
-use super::saving::{OnConflict, Reservation, Saver};
+use super::saving::{OnConflict, Saver};
 use super::schedule;
 use super::scope::{Caller, Scope};
 use super::settings::Settings;
 use super::shared_state::SharedState;
 use super::source::Source;
-use super::state::{Need, Origin, State, Step};
+use super::state::{Origin, State, Step};
 use super::timers::{self, TimerListener, Timers};
 use crate::provider::Replacement;
-use crate::rt::{self, Mutex, wall_clock};
+use crate::rt::{self, BoxFuture, Mutex, wall_clock};
 use crate::source::{Credentials, DynSource};
 use crate::store::DynStore;
 use crate::token::{
@@ -57,8 +59,8 @@ pub(super) struct Coordinator {
 /// A refresh that the state knows of. It must be spawned after the state is unlocked, because
 /// without a runtime it is dropped, and that locks the state.
 struct UnspawnedRefresh {
-    refresh: Refresh,
-    reservation: Reservation,
+    task: BoxFuture<'static, ()>,
+    span: tracing::Span,
     alive: watch::Receiver<()>,
 }
 
@@ -67,7 +69,10 @@ impl Coordinator {
         let Config { settings, source, credentials, store, hooks, policy } = config;
         let (hooks, close) = (Hooks::new(hooks, settings.refresh_timeout), CloseSignal::new());
         Arc::new_cyclic(|this: &Weak<Self>| Self {
-            state: Arc::new(SharedState::new(State::new(settings.refresh_margin))),
+            state: Arc::new(SharedState::new(State::new(
+                settings.refresh_margin,
+                settings.rotates,
+            ))),
             saver: Arc::new(Saver::new(store, settings.clone(), hooks.clone(), close.clone())),
             timers: Arc::new(Timers::new(this.clone())),
             source: Mutex::new(Source::new(source, credentials, settings.clone(), close.clone())),
@@ -95,9 +100,9 @@ impl Coordinator {
         let trusted = self.state.trusted();
         let current = trusted.as_ref()?;
         current.mark_used();
-        if let Some(refresh_at) = current.refresh_at() {
+        if let Some(due_at) = current.due_at() {
             let now = wall_clock();
-            if refresh_at <= now {
+            if due_at <= now {
                 return self.serve_when_due(current, now);
             }
         }
@@ -126,8 +131,13 @@ impl Coordinator {
                     Step::Answer(answer) => Err(answer),
                     Step::Join(waiter) => Ok(waiter),
                     Step::Start(context) => {
-                        let outcome = state.begin_refresh();
+                        let outcome = state.begin_refresh(Some(context.reason()));
                         begun = Some(self.prepare(outcome.clone(), context, Trigger::Caller));
+                        Ok(Waiter::ForAnswer(outcome))
+                    }
+                    Step::LookInStore => {
+                        let outcome = state.begin_refresh(None);
+                        begun = Some(self.prepare_lookup(outcome.clone()));
                         Ok(Waiter::ForAnswer(outcome))
                     }
                 });
@@ -173,7 +183,7 @@ impl Coordinator {
     }
 
     pub(super) async fn set_tokens(&self, tokens: CachedTokens) -> Result<(), TokenError> {
-        let tokens = schedule::found(tokens);
+        let mut tokens = schedule::found(tokens);
         let token = match (tokens.id_token(), tokens.refresh_token()) {
             ("", Some(_)) => None,
             (text, _) => Some(Token::build(text, tokens.expires_at())?),
@@ -186,6 +196,7 @@ impl Coordinator {
             let (now, wall) = (Instant::now(), wall_clock());
             state.end_refresh(outcome);
             state.retire_current();
+            tokens = state.rotation().mark(tokens.clone(), None);
             state.publish(tokens.clone(), token, Origin::Adopted, now, wall);
             self.timers.set_token_timer(state.token_timer(now, wall));
             self.saver.reserve()
@@ -218,6 +229,7 @@ impl Coordinator {
     }
 
     pub(super) async fn shutdown(&self) -> Result<(), TokenError> {
+        self.on_follow_up();
         self.close();
         if self.caller().is_some() {
             return Err(TokenError::bare(TokenErrorKind::Reentrant));
@@ -255,7 +267,7 @@ impl Coordinator {
     ) {
         let begun = self.state.update(|state| {
             let context = state.decide_background(reason, Instant::now())?;
-            wanted(state).then(|| self.prepare(state.begin_refresh(), context, trigger))
+            wanted(state).then(|| self.prepare(state.begin_refresh(Some(reason)), context, trigger))
         });
         if let Some(refresh) = begun {
             self.spawn(refresh, Scope::default());
@@ -278,15 +290,28 @@ impl Coordinator {
             context,
             trigger,
         );
-        let (reservation, alive) = (self.saver.reserve(), self.refresh_tasks.subscribe());
-        UnspawnedRefresh { refresh, reservation, alive }
+        let span = refresh.span();
+        let task = Box::pin(refresh.run(self.saver.reserve()));
+        UnspawnedRefresh { task, span, alive: self.refresh_tasks.subscribe() }
+    }
+
+    fn prepare_lookup(&self, outcome: OutcomeReceiver) -> UnspawnedRefresh {
+        let state = RefreshState::new(self.state.clone(), self.timers.clone(), outcome);
+        let (source, reservation) = (self.source(), self.saver.reserve());
+        let task = Box::pin(async move {
+            adoption::look_in_store(state, reservation, source.login_waits_for()).await
+        });
+        UnspawnedRefresh {
+            task,
+            span: tracing::Span::none(),
+            alive: self.refresh_tasks.subscribe(),
+        }
     }
 
     fn spawn(&self, unspawned: UnspawnedRefresh, scope: Scope) {
-        let UnspawnedRefresh { refresh, reservation, alive } = unspawned;
-        let span = refresh.span();
+        let UnspawnedRefresh { task, span, alive } = unspawned;
         let task = async move {
-            refresh.run(reservation).await;
+            task.await;
             drop(alive);
         };
         rt::spawn(scope.enter(self.settings.id, Caller::Helper, task).instrument(span));
@@ -319,6 +344,20 @@ impl TimerListener for Coordinator {
     fn on_expiry(&self) {
         // Any update tells the subscribers of a new status.
         self.state.update(|_| ());
+    }
+
+    fn on_follow_up(&self) {
+        let begun = self.state.update(|state| {
+            let context = state.decide_follow_up()?;
+            Some(self.prepare(
+                state.begin_refresh(Some(context.reason())),
+                context,
+                Trigger::Schedule,
+            ))
+        });
+        if let Some(refresh) = begun {
+            self.spawn(refresh, Scope::default());
+        }
     }
 
     fn on_interval(&self) {

@@ -9,6 +9,7 @@ use crate::token::Token;
 pub(super) struct Current {
     token: Token,
     refresh_at: Option<SystemTime>,
+    due_at: Option<SystemTime>,
     issued_after_rejection: Option<Instant>,
     used: AtomicBool,
     refresh_claimed: AtomicBool,
@@ -21,7 +22,8 @@ impl Current {
         issued_after_rejection: Option<Instant>,
     ) -> Self {
         let (used, refresh_claimed) = Default::default();
-        Self { token, refresh_at, issued_after_rejection, used, refresh_claimed }
+        let due_at = refresh_at.into_iter().chain(token.expires_at()).min();
+        Self { token, refresh_at, due_at, issued_after_rejection, used, refresh_claimed }
     }
 
     #[inline]
@@ -29,10 +31,15 @@ impl Current {
         &self.token
     }
 
-    /// When the early refresh is due.
-    #[inline]
+    /// When the early refresh is due. That may be put off until after the expiry.
     pub(super) fn refresh_at(&self) -> Option<SystemTime> {
         self.refresh_at
+    }
+
+    /// From when on a call must look closer: the early refresh or the expiry, whichever is first.
+    #[inline]
+    pub(super) fn due_at(&self) -> Option<SystemTime> {
+        self.due_at
     }
 
     /// When the token was issued, if that was to replace a rejected one.

@@ -7,7 +7,8 @@ use http::header::AUTHORIZATION;
 
 use super::backoffs::Urgency;
 use super::coordinator::Coordinator;
-use super::state::{Need, State};
+use super::need::Need;
+use super::state::State;
 use super::status::{StatusSubscription, TokenStatus};
 use crate::provider::{CurrentTokenProvider, Replacement};
 use crate::source::TokenSource;
@@ -112,7 +113,7 @@ impl TokenManager {
         self.0.logout().await
     }
 
-    /// Waits until a refresh under way has been saved, and ends all background work. A login that
+    /// Waits until a refresh under way has been saved, repeats one whose reply may have been lost, and ends all background work. A login that
     /// waits for a person is abandoned. Afterwards the current token serves until it expires.
     ///
     /// # Errors

@@ -6,6 +6,7 @@
 //!
 //! The state's lock comes first: other locks are taken while it is held, never the other way round.
 
+mod adoption;
 mod backoffs;
 mod builder;
 mod close_signal;
@@ -14,17 +15,20 @@ mod current;
 mod guard;
 mod handle;
 mod hooks;
+mod need;
 mod outcome;
 mod policy;
 mod queue;
 mod refresh;
 mod refresh_state;
+mod rotation;
 mod saving;
 mod schedule;
 mod scope;
 mod settings;
 mod shared_state;
 mod source;
+mod spending;
 mod state;
 mod status;
 mod succession;

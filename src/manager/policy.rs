@@ -10,7 +10,8 @@ pub enum RefreshFailureAction {
     Raise,
 }
 
-/// Decides what follows a failed refresh. It is asked after the failure hook.
+/// Decides what follows a failed refresh. It is asked after the failure hook, and before a login that
+/// follows another process's logout.
 ///
 /// A function is a policy, and a [`RefreshFailureAction`] is one that always gives that answer.
 ///
@@ -43,7 +44,7 @@ where
 
 pub(super) fn default_policy(_: TokenRefreshContext, error: &TokenError) -> RefreshFailureAction {
     match error.kind() {
-        TokenErrorKind::Refused => RefreshFailureAction::FallbackToOtp,
+        TokenErrorKind::Refused | TokenErrorKind::LoggedOut => RefreshFailureAction::FallbackToOtp,
         _ => RefreshFailureAction::Raise,
     }
 }

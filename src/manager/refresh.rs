@@ -4,15 +4,17 @@ use std::sync::Arc;
 
 use tokio::time::Instant;
 
+use super::adoption::{self, NewTokens};
 use super::guard::guard;
 use super::hooks::{Event, Hooks};
 use super::outcome::Outcome;
 use super::policy::{RefreshFailureAction, TokenRefreshPolicy};
 use super::refresh_state::{Overtaken, RefreshState};
-use super::saving::{OnConflict, Reservation, StoreAccess};
+use super::saving::{OnConflict, Reservation, StoreAccess, Stored};
 use super::schedule;
 use super::settings::Settings;
 use super::source::{Fetch, Source, WaitsFor};
+use super::spending::{self, Grant, StoreHealth};
 use super::state::{Origin, State};
 use crate::provider::Replacement;
 use crate::rt::wall_clock;
@@ -28,13 +30,6 @@ pub(super) enum Trigger {
     Caller,
     /// It is due by the clock, and nobody may be there to log in.
     Schedule,
-}
-
-/// Usable tokens.
-struct NewTokens {
-    tokens: CachedTokens,
-    token: Token,
-    origin: Origin,
 }
 
 /// Why a refresh ends without tokens.
@@ -117,15 +112,18 @@ impl Refresh {
 
     async fn replace_tokens(&mut self, store: &mut StoreAccess) -> Result<NewTokens, Stop> {
         let locked = self.lock(store).await?;
-        let (changed, loaded) = match self.state.unless_overtaken(store.load_changed()).await? {
-            Ok(changed) => (changed, Ok(())),
+        let (stored, loaded) = match self.state.unless_overtaken(store.load_changed()).await? {
+            Ok(stored) => (stored, Ok(())),
             // Nobody else can have spent a refresh token that was never saved.
-            Err(_) if store.has_unsaved_tokens() => (None, Ok(())),
-            Err(error) => (None, Err(error)),
+            Err(_) if store.has_unsaved_tokens() => (Stored::Same, Ok(())),
+            Err(error) => (Stored::Same, Err(error)),
         };
-        let new = match self.adopt(changed)? {
+        let new = match self.follow(stored)? {
             Some(adopted) => adopted,
-            None => self.fetch_and_save(store, locked.and(loaded)).await?,
+            None => {
+                let writable = self.state.unless_overtaken(store.check_writable()).await?;
+                self.fetch_and_save(store, StoreHealth { locked, loaded, writable }).await?
+            }
         };
         match self.state.publish(new.tokens.clone(), new.token.clone(), new.origin) {
             Ok(()) => Ok(new),
@@ -142,28 +140,29 @@ impl Refresh {
         self.state.unless_overtaken(store.lock_within(waits_for.limit(&self.settings))).await
     }
 
-    /// Keeps what someone else stored, and returns it if the source then need not be asked.
-    fn adopt(&self, changed: Option<CachedTokens>) -> Result<Option<NewTokens>, Overtaken> {
-        let Some(tokens) = changed.map(schedule::found) else { return Ok(None) };
-        let is_new = match self.state.update(|state| state.keep(tokens.clone()))? {
-            Some(previous) => previous.id_token() != tokens.id_token(),
-            // On a manager that has not been used, "refresh" means the token in the store.
-            None => self.context.reason() != TokenRefreshReason::Manual,
-        };
-        let token = Token::build(tokens.id_token(), tokens.expires_at()).ok();
-        let token = token.filter(|token| is_new && !token.is_expired_at(wall_clock()));
-        Ok(token.map(|token| NewTokens { tokens, token, origin: Origin::Adopted }))
+    /// Follows what someone else has stored. Returns their tokens if the source need not be asked.
+    fn follow(&self, stored: Stored) -> Result<Option<NewTokens>, Stop> {
+        match stored {
+            Stored::Same => Ok(None),
+            Stored::Changed(tokens) => {
+                Ok(adoption::adopt(&self.state, tokens, self.context.reason())?)
+            }
+            Stored::LoggedOut => {
+                let ended = adoption::follow_logout(&self.state, self.source.login_waits_for())?;
+                ended.map_or(Ok(None), |error| Err(error.into()))
+            }
+        }
     }
 
     /// Gets tokens from the source: with the refresh token if there is one, or else by a login.
-    /// `store_ready` says whether the store was locked and read.
     async fn fetch_and_save(
         &mut self,
         store: &mut StoreAccess,
-        store_ready: Result<(), TokenError>,
+        health: StoreHealth,
     ) -> Result<NewTokens, Stop> {
-        let (held, refusal) =
-            self.state.update(|state| (state.tokens().cloned(), state.refusal().cloned()))?;
+        let (held, refusal, rotation) = self.state.update(|state| {
+            (state.tokens().cloned(), state.refusal().cloned(), state.rotation().get())
+        })?;
         if held.is_none() && self.context.reason() == TokenRefreshReason::ExpiredCachedToken {
             self.context = TokenRefreshContext::new(TokenRefreshReason::FirstLogin)
                 .with_attempt(self.context.attempt());
@@ -172,12 +171,16 @@ impl Refresh {
         let renewable = held.as_ref().is_some_and(|held| held.refresh_token().is_some());
         let login_is_costly =
             refusal.is_some() || self.source.login_waits_for() == WaitsFor::Person;
-        if let Err(error) = store_ready {
-            // Only a program that logs itself in for each token has nothing to lose by going on.
-            if held.is_none() || renewable || login_is_costly {
-                return Err(self.report(error).await?.into());
-            }
-            tracing::warn!(%error, "going on without the store");
+        let grant = match (renewable, login_is_costly) {
+            (true, _) if store.has_unsaved_refresh_token() => Grant::UnsavedRefreshToken,
+            (true, _) => Grant::SharedRefreshToken(rotation),
+            (false, true) => Grant::CostlyLogin,
+            (false, false) => Grant::FreeLogin { first: held.is_none() },
+        };
+        match spending::may_ask(grant, health) {
+            Ok(None) => {}
+            Ok(Some(trouble)) => store.warn_unsaved(&trouble),
+            Err(error) => return Err(self.report(error).await?.into()),
         }
         if !renewable && login_is_costly && self.trigger == Trigger::Schedule {
             return Err(Stop::NeedsLogin);
@@ -217,7 +220,7 @@ impl Refresh {
             // A writer that does not honour the lock may have rotated the token under us.
             let changed = self.state.unless_overtaken(store.load_changed()).await?;
             let loaded = changed.is_ok();
-            if let Some(adopted) = self.adopt(changed.unwrap_or_default())? {
+            if let Some(adopted) = self.follow(changed.unwrap_or(Stored::Same))? {
                 return Ok(Ok(adopted));
             }
             let held = self.state.tokens()?;
@@ -243,8 +246,9 @@ impl Refresh {
         store: &mut StoreAccess,
         previous: Option<CachedTokens>,
     ) -> Result<Reply, Stop> {
-        let renewing = previous.as_ref().is_some_and(|held| held.refresh_token().is_some());
-        let waits_for = if renewing { WaitsFor::Program } else { self.source.login_waits_for() };
+        let spent = previous.clone().filter(|held| held.refresh_token().is_some());
+        let waits_for =
+            if spent.is_some() { WaitsFor::Program } else { self.source.login_waits_for() };
         if waits_for == WaitsFor::Person {
             self.state.update(State::note_login_prompt)?;
         }
@@ -263,23 +267,25 @@ impl Refresh {
             let Some(refresh_token) = tokens.refresh_token() else { return Ok(Err(error.clone())) };
             tokens = CachedTokens::new("").with_refresh_token(refresh_token);
         }
-        let tokens = self.save(store, tokens).await?;
+        let tokens = self.save(store, tokens, spent.as_ref()).await?;
         let after_rejection = self.context.reason().is_rejection();
         let origin = if after_rejection { Origin::IssuedAfterRejection } else { Origin::Issued };
         Ok(token.map(|token| NewTokens { tokens, token, origin }))
     }
 
-    /// Keeps and saves `tokens`, with the old refresh token if they bring none.
+    /// Keeps and saves `tokens`, with the old refresh token if they bring none. `spent` is what bought them.
     async fn save(
         &self,
         store: &mut StoreAccess,
         mut tokens: CachedTokens,
+        spent: Option<&CachedTokens>,
     ) -> Result<CachedTokens, Stop> {
         let kept = self.state.update(|state| {
             let old = state.tokens().and_then(CachedTokens::refresh_token);
             if let (None, Some(old)) = (tokens.refresh_token(), old) {
                 tokens = tokens.clone().with_refresh_token(old);
             }
+            tokens = state.rotation().mark(tokens.clone(), spent);
             state.keep(tokens.clone());
         });
         if kept.is_err() {

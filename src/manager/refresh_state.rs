@@ -75,14 +75,16 @@ impl RefreshState {
     /// Gives `outcome` to those who wait, unless the refresh was overtaken.
     pub(super) fn finish(&self, outcome: Outcome) {
         let _ = self.update(|state| {
-            if let Outcome::Done(result) = &outcome {
-                let now = Instant::now();
-                if let Err(error) = result {
-                    state.record_failure(error, now);
-                }
-                // If the timer fired while this refresh was under way, it started nothing.
+            let now = Instant::now();
+            if let Outcome::Done(Err(error)) = &outcome {
+                state.record_failure(error, now);
+            }
+            // A timer that fired while this refresh was under way started nothing. But if only a login
+            // would help, the token's timer would start the same refresh again and again.
+            if matches!(outcome, Outcome::Done(_)) || state.is_looking_in_store() {
                 self.timers.set_token_timer(state.token_timer(now, wall_clock()));
             }
+            self.timers.set_follow_up(state.follow_up_in(now));
             state.end_refresh(outcome);
         });
     }

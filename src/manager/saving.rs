@@ -33,6 +33,14 @@ pub(super) enum OnConflict {
     KeepTheirs,
 }
 
+/// What others have done to the account since this manager last looked.
+pub(super) enum Stored {
+    /// Nothing, or the store has lost its data.
+    Same,
+    Changed(CachedTokens),
+    LoggedOut,
+}
+
 struct Write {
     /// `None` clears the account.
     tokens: Option<CachedTokens>,
@@ -48,6 +56,10 @@ struct StoreState {
     /// any failed saves since, which may have landed all the same. Without this, a spent refresh
     /// token in the store would look like another process's new one.
     known: VecDeque<CachedTokens>,
+    /// Whether the store has held this login, so that a logout there is newer than it.
+    login_was_stored: bool,
+    /// Whether a warning has said that tokens are not being saved.
+    warned: bool,
     unsaved: Option<Write>,
     /// Tries `unsaved` again after a pause.
     retry: Option<ScopedTask>,
@@ -151,17 +163,39 @@ impl StoreAccess {
         self.state.unsaved.as_ref().is_some_and(|write| write.tokens.is_some())
     }
 
-    /// The tokens that someone else has stored since this manager last looked.
-    pub(super) async fn load_changed(&mut self) -> Result<Option<CachedTokens>, TokenError> {
-        if self.state.must_overwrite() {
-            return Ok(None);
+    /// Whether the newest refresh token is known to this manager alone.
+    pub(super) fn has_unsaved_refresh_token(&self) -> bool {
+        let Some(Write { tokens: Some(unsaved), .. }) = &self.state.unsaved else { return false };
+        let stored = self.state.known.front().filter(|_| self.state.login_was_stored);
+        stored.is_none_or(|stored| stored.refresh_token() != unsaved.refresh_token())
+    }
+
+    /// Reads the store, and drops a planned write if someone else has changed the account.
+    pub(super) async fn load_changed(&mut self) -> Result<Stored, TokenError> {
+        let stored = self.compare().await?;
+        match &stored {
+            Stored::Same => return Ok(stored),
+            Stored::Changed(tokens) => self.state.known = [tokens.clone()].into(),
+            Stored::LoggedOut => self.state.known.clear(),
         }
-        let changed = self.load().await?.filter(|stored| !self.state.knows(stored));
-        if let Some(changed) = &changed {
-            self.state.known = [changed.clone()].into();
-            self.state.unsaved = None;
+        self.state.login_was_stored = !self.state.known.is_empty();
+        self.state.unsaved = None;
+        Ok(stored)
+    }
+
+    pub(super) async fn check_writable(&mut self) -> Result<(), TokenError> {
+        let Saver { store, settings, .. } = &*self.saver;
+        try_guard(TokenErrorKind::Store, settings.refresh_timeout, store.check(&settings.account))
+            .await
+    }
+
+    /// Logs that the tokens are not being saved. It warns only once, until a save works again.
+    pub(super) fn warn_unsaved(&mut self, error: &TokenError) {
+        if std::mem::replace(&mut self.state.warned, true) {
+            tracing::debug!(%error, "tokens are still not saved");
+        } else {
+            tracing::warn!(%error, "tokens not saved; going on from memory, and will try again");
         }
-        Ok(changed)
     }
 
     /// Plans a write, in place of any that is still due. `None` clears the account.
@@ -185,7 +219,7 @@ impl StoreAccess {
         let saved = try_guard(TokenErrorKind::Store, settings.refresh_timeout, save).await;
         if saved.is_ok() {
             state.known.clear();
-            state.unsaved = None;
+            (state.unsaved, state.warned, state.login_was_stored) = (None, false, tokens.is_some());
         }
         if let Some(tokens) = &tokens {
             state.remember(tokens);
@@ -244,15 +278,31 @@ impl StoreAccess {
         try_guard(TokenErrorKind::Store, settings.refresh_timeout, read).await
     }
 
+    async fn compare(&mut self) -> Result<Stored, TokenError> {
+        if self.state.must_overwrite() {
+            return Ok(Stored::Same);
+        }
+        Ok(match self.load().await? {
+            Some(stored) if !self.state.knows(&stored) => Stored::Changed(stored),
+            None if self.state.login_was_stored => {
+                let Saver { store, settings, .. } = &*self.saver;
+                let logout = store.shows_logout(&settings.account);
+                let logout =
+                    try_guard(TokenErrorKind::Store, settings.refresh_timeout, logout).await?;
+                if logout { Stored::LoggedOut } else { Stored::Same }
+            }
+            _ => Stored::Same,
+        })
+    }
+
     /// Locks for the planned write, and drops that write if someone else's tokens win over it.
     async fn prepare_write(&mut self) -> Result<(), TokenError> {
         if self.state.unsaved.is_none() {
             return Ok(());
         }
         self.lock(self.saver.settings.refresh_timeout).await?;
-        let stored = if self.state.must_overwrite() { None } else { self.load().await? };
-        // `known` stays as it is, so that the next refresh finds these tokens and adopts them.
-        if stored.is_some_and(|stored| !self.state.knows(&stored)) {
+        // `known` stays as it is, so that the next refresh finds the change and follows it.
+        if !matches!(self.compare().await?, Stored::Same) {
             self.state.unsaved = None;
         }
         Ok(())
@@ -267,7 +317,7 @@ impl StoreAccess {
     async fn report(&mut self, result: Result<(), TokenError>) -> Result<(), TokenError> {
         if let (Err(error), Some(write)) = (&result, &mut self.state.unsaved) {
             write.failures = write.failures.saturating_add(1);
-            tracing::warn!(%error, "tokens not saved; will try again");
+            self.warn_unsaved(error);
             telemetry::save_failure();
             if let Err(error) = self.saver.hooks.run(Event::SaveFailure(error)).await {
                 tracing::warn!(%error, "the save failure hook failed");

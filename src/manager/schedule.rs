@@ -11,6 +11,10 @@ const MIN_CREDIBLE: Duration = Duration::from_secs(1);
 /// The largest share of the margin that chance takes off it.
 const JITTER: f64 = 0.1;
 
+/// A program that ends during a refresh loses a login whose refresh token rotates. So for this long after
+/// it has loaded a login, a manager starts no refresh that no call waits for.
+pub(super) const SHORT_PROGRAM: Duration = Duration::from_secs(10);
+
 /// Settles the expiry of tokens that a source issued `now`.
 ///
 /// Lifetimes come before dates, because they hold on a wrong clock. A date that has passed already
@@ -57,6 +61,13 @@ pub(super) fn refresh_at(
     let expires_at = tokens.expires_at()?;
     let lifetime = expires_at.duration_since(tokens.issued_at().unwrap_or(now)).unwrap_or_default();
     expires_at.checked_sub(margin.min(lifetime / 2).mul_f64(1.0 - JITTER * chance))
+}
+
+/// The soonest early refresh of a token that the program found in its store at the start: about halfway to
+/// the expiry. The spread keeps it from meeting the end of a program that always runs equally long.
+pub(super) fn put_off(expires_at: SystemTime, now: SystemTime, chance: f64) -> SystemTime {
+    let left = expires_at.duration_since(now).unwrap_or_default();
+    now + SHORT_PROGRAM.max(left.mul_f64(0.5 - JITTER * chance))
 }
 
 #[cfg(test)]

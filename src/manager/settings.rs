@@ -11,4 +11,6 @@ pub(super) struct Settings {
     pub(super) refresh_margin: Duration,
     pub(super) refresh_timeout: Duration,
     pub(super) login_timeout: Duration,
+    /// What the user says of the provider's refresh tokens.
+    pub(super) rotates: Option<bool>,
 }

@@ -6,9 +6,11 @@ use std::time::{Duration, SystemTime};
 use tokio::sync::watch;
 use tokio::time::Instant;
 
-use super::backoffs::{Backoffs, Urgency};
+use super::backoffs::Backoffs;
 use super::current::Current;
+use super::need::Need;
 use super::outcome::{Outcome, OutcomeReceiver, Waiter};
+use super::rotation::RotationWatch;
 use super::schedule;
 use super::status::TokenStatus;
 use super::succession::{Old, Succession};
@@ -19,52 +21,13 @@ use crate::token::{
     TokenRefreshReason,
 };
 
-/// What a caller is asking for.
-#[derive(Clone, Copy)]
-pub(super) enum Need<'a> {
-    Any(Urgency),
-    /// Any token, for a call that has been waiting since a refresh failed.
-    StillAny(Urgency),
-    /// Any token but this one, which a server rejected.
-    Other(&'a Token, TokenRefreshContext),
-    New,
-}
-
-impl<'a> Need<'a> {
-    pub(super) fn of_transport(rejected: Option<&'a Token>, context: TokenRefreshContext) -> Self {
-        match rejected {
-            Some(token) => Self::Other(token, context),
-            None if context.attempt() > 1 => Self::StillAny(urgency(context)),
-            None => Self::Any(urgency(context)),
-        }
-    }
-
-    fn urgency(self) -> Urgency {
-        match self {
-            Self::Any(urgency) | Self::StillAny(urgency) => urgency,
-            Self::Other(_, context) => urgency(context),
-            Self::New => Urgency::Normal,
-        }
-    }
-
-    fn is_met_by(self, token: &Token) -> bool {
-        match self {
-            Self::Any(_) | Self::StillAny(_) => true,
-            Self::Other(rejected, _) => rejected != token,
-            Self::New => false,
-        }
-    }
-}
-
-fn urgency(context: TokenRefreshContext) -> Urgency {
-    if context.is_for_waiting_call() { Urgency::CallWaits } else { Urgency::Normal }
-}
-
-/// What that caller is to do.
+/// What a caller is to do.
 pub(super) enum Step {
     Answer(Result<Replacement, TokenError>),
     Join(Waiter),
     Start(TokenRefreshContext),
+    /// Look for a login that another process has stored.
+    LookInStore,
 }
 
 /// Where new tokens come from.
@@ -83,11 +46,16 @@ struct RunningRefresh {
     outcome: watch::Sender<Option<Outcome>>,
     /// Its token is in use, and only the success hook is left.
     published: bool,
+    /// `None` if it only looks in the store.
+    reason: Option<TokenRefreshReason>,
 }
 
 #[derive(Default)]
 pub(super) struct State {
     refresh_margin: Duration,
+    rotation: RotationWatch,
+    /// The reason of the last refresh that failed.
+    failed_reason: Option<TokenRefreshReason>,
     /// The newest tokens. They may be expired, with no `current` made of them.
     tokens: Option<CachedTokens>,
     current: Option<Arc<Current>>,
@@ -108,8 +76,8 @@ pub(super) struct State {
 }
 
 impl State {
-    pub(super) fn new(refresh_margin: Duration) -> Self {
-        Self { refresh_margin, ..Self::default() }
+    pub(super) fn new(refresh_margin: Duration, rotates: Option<bool>) -> Self {
+        Self { refresh_margin, rotation: RotationWatch::new(rotates), ..Self::default() }
     }
 
     /// The token that calls may take without asking, if it has not expired.
@@ -127,8 +95,16 @@ impl State {
         self.refusal.as_ref()
     }
 
+    pub(super) fn rotation(&self) -> &RotationWatch {
+        &self.rotation
+    }
+
     pub(super) fn is_logged_out(&self) -> bool {
         self.logged_out
+    }
+
+    pub(super) fn is_looking_in_store(&self) -> bool {
+        self.refresh.as_ref().is_some_and(|refresh| refresh.reason.is_none())
     }
 
     pub(super) fn is_closed(&self) -> bool {
@@ -138,7 +114,7 @@ impl State {
     pub(super) fn status(&self, wall: SystemTime) -> TokenStatus {
         if self.trusted().is_some_and(|current| !current.token().is_expired_at(wall)) {
             TokenStatus::Valid
-        } else if self.refresh.is_some() || !self.touched {
+        } else if (self.refresh.is_some() && !self.is_looking_in_store()) || !self.touched {
             TokenStatus::Loading
         } else {
             TokenStatus::Invalid
@@ -159,6 +135,9 @@ impl State {
                 return fail(TokenErrorKind::LoggedOut);
             }
             self.reject(token, context);
+            if context.is_for_no_call() && self.rotation.puts_off(self.tokens(), now) {
+                return serve(token);
+            }
         }
         let unexpired = self
             .current
@@ -181,15 +160,18 @@ impl State {
         // During a back-off a rejected token is better than none: other methods may accept it.
         let rejected =
             unexpired.filter(|_| self.withheld.is_some_and(|why| why.reason().is_rejection()));
-        if let Some(error) = self.backoffs.failure(need.urgency(), now) {
-            return rejected
-                .filter(|token| need.is_met_by(token))
-                .map_or(Step::Answer(Err(error)), serve);
-        }
-        if let (Some(token), Some(left)) =
-            (rejected, self.backoffs.left_after_rejection(need.urgency(), now))
-        {
-            return Step::Answer(Ok(Replacement::same_until(token.clone(), left)));
+        let during_backoff = match self.backoffs.failure(need.urgency(), now) {
+            Some(error) => Some(
+                rejected
+                    .filter(|token| need.is_met_by(token))
+                    .map_or(Step::Answer(Err(error)), serve),
+            ),
+            None => rejected.zip(self.backoffs.left_after_rejection(need.urgency(), now)).map(
+                |(token, left)| Step::Answer(Ok(Replacement::same_until(token.clone(), left))),
+            ),
+        };
+        if let Some(answer) = during_backoff {
+            return if self.backoffs.take_lookup(now) { Step::LookInStore } else { answer };
         }
 
         Step::Start(match (need, self.withheld) {
@@ -210,6 +192,16 @@ impl State {
             && self.refresh.is_none()
             && self.backoffs.left_after_failure(now).is_zero();
         free.then(|| self.context(reason))
+    }
+
+    /// The context for another try of a refresh whose reply may have been lost, if one may start now.
+    pub(super) fn decide_follow_up(&mut self) -> Option<TokenRefreshContext> {
+        let reason = self.failed_reason.filter(|_| !self.closed && self.refresh.is_none())?;
+        self.backoffs.begin_follow_up().then(|| self.context(reason))
+    }
+
+    pub(super) fn follow_up_in(&self, now: Instant) -> Option<Duration> {
+        self.backoffs.follow_up_in(now).filter(|_| !self.closed)
     }
 
     /// The timer that the current token needs, if any.
@@ -266,13 +258,17 @@ impl State {
 
     /// Notes that the application has changed the source or its credentials.
     pub(super) fn note_source_changed(&mut self, now: Instant) {
-        self.backoffs.end(now);
+        self.end_backoff(now);
         self.succession.note_login_changed(self.refresh.is_some().into());
     }
 
     /// Notes that a person is about to log in, perhaps as someone else.
     pub(super) fn note_login_prompt(&mut self) {
         self.succession.note_login_changed(0);
+    }
+
+    pub(super) fn end_backoff(&mut self, now: Instant) {
+        self.backoffs.end(now);
     }
 
     pub(super) fn close(&mut self) {
@@ -283,7 +279,27 @@ impl State {
     /// Calls go on with the current token.
     pub(super) fn keep(&mut self, tokens: CachedTokens) -> Option<CachedTokens> {
         self.refusal = None;
+        self.rotation.observe(&tokens);
         self.tokens.replace(tokens)
+    }
+
+    /// Like [`keep`](Self::keep), for tokens from the store.
+    pub(super) fn keep_stored(
+        &mut self,
+        tokens: CachedTokens,
+        now: Instant,
+    ) -> Option<CachedTokens> {
+        if self.tokens.is_none() {
+            self.rotation.note_loaded(now);
+        }
+        self.keep(tokens)
+    }
+
+    /// Forgets a login that another process has ended. The policy must agree to the next one.
+    pub(super) fn end_login(&mut self, why: TokenError) {
+        self.retire_current();
+        self.install(None, None);
+        self.refusal = Some(why);
     }
 
     /// Forgets the refresh token, which the source has refused.
@@ -314,7 +330,11 @@ impl State {
                 (now, wall),
             );
             token.origin(|own| own.after_rejection = origin == Origin::IssuedAfterRejection);
-            let due = schedule::refresh_at(&tokens, self.refresh_margin, wall, fastrand::f64());
+            let mut due = schedule::refresh_at(&tokens, self.refresh_margin, wall, fastrand::f64());
+            if origin == Origin::Adopted && self.rotation.puts_off(self.tokens(), now) {
+                due = due
+                    .max(token.expires_at().map(|at| schedule::put_off(at, wall, fastrand::f64())));
+            }
             let after_rejection = (origin == Origin::IssuedAfterRejection).then_some(now);
             Arc::new(Current::new(token, due, after_rejection))
         });
@@ -344,9 +364,9 @@ impl State {
         self.backoffs.record_new_tokens();
     }
 
-    pub(super) fn begin_refresh(&mut self) -> OutcomeReceiver {
+    pub(super) fn begin_refresh(&mut self, reason: Option<TokenRefreshReason>) -> OutcomeReceiver {
         let (outcome, receiver) = watch::channel(None);
-        self.refresh = Some(RunningRefresh { outcome, published: false });
+        self.refresh = Some(RunningRefresh { outcome, published: false, reason });
         self.touched = true;
         receiver
     }
@@ -355,6 +375,12 @@ impl State {
     pub(super) fn record_failure(&mut self, error: &TokenError, now: Instant) {
         if !self.refresh.as_ref().is_some_and(|refresh| refresh.published) {
             self.backoffs.record_failure(error.clone(), now);
+            self.failed_reason = self.refresh.as_ref().and_then(|refresh| refresh.reason);
+            // A provider that names a time to wait has answered, and so has not acted.
+            let unanswered =
+                error.kind() == TokenErrorKind::Unavailable && error.retry_after().is_none();
+            self.backoffs
+                .plan_follow_up(unanswered && self.rotation.is_at_stake(self.tokens()), now);
         }
     }
 

@@ -60,11 +60,12 @@ impl Succession {
                 (Old::Rejected(_), standing) if standing.is_usable() => Standing::Rejected,
                 (_, standing) => standing,
             };
-            // Once a token has been accepted, those before it are of no more use.
-            let older = older.into_iter().filter(|_| !token.was_accepted());
-            let older = older
-                .map(|own| (own.standing_at(wall), own))
-                .map(|(standing, own)| (own, standing));
+            // Once a token has been accepted, those before it will not become known any more. One that
+            // worked stays, for this token may have been accepted only where nobody checks it.
+            let older = older.into_iter().filter_map(|own| {
+                let standing = own.standing_at(wall);
+                (standing == Standing::Accepted || !token.was_accepted()).then_some((own, standing))
+            });
             earlier
                 .extend(once((token.clone(), standing)).chain(older).filter(|(own, _)| own != new));
         }

@@ -1,4 +1,5 @@
-//! Says when a token is due for its early refresh, when it expires, and when an interval is over.
+//! Says when a token is due for its early refresh, when it expires, when an interval is over, and when a
+//! failed refresh is to be tried again.
 
 use std::sync::{Arc, Weak};
 use std::time::{Duration, SystemTime};
@@ -13,6 +14,7 @@ pub(super) trait TimerListener: Send + Sync {
     fn on_refresh_due(&self, current: &Arc<Current>);
     fn on_expiry(&self);
     fn on_interval(&self);
+    fn on_follow_up(&self);
 }
 
 /// The times that matter for one token.
@@ -28,11 +30,17 @@ pub(super) struct Timers {
     listener: Weak<dyn TimerListener>,
     token: Mutex<Option<ScopedTask>>,
     interval: Mutex<Option<ScopedTask>>,
+    follow_up: Mutex<Option<ScopedTask>>,
 }
 
 impl Timers {
     pub(super) fn new(listener: Weak<dyn TimerListener>) -> Self {
-        Self { listener, token: Mutex::default(), interval: Mutex::default() }
+        Self {
+            listener,
+            token: Mutex::default(),
+            interval: Mutex::default(),
+            follow_up: Mutex::default(),
+        }
     }
 
     /// Replaces the token's timer. `None` stops it.
@@ -68,7 +76,19 @@ impl Timers {
         });
     }
 
+    /// Replaces the wait before a failed refresh is tried again. `None` stops it.
+    pub(super) fn set_follow_up(&self, wait: Option<Duration>) {
+        let listener = self.listener.clone();
+        *self.follow_up.lock() = wait.map(|wait| {
+            ScopedTask::spawn(async move {
+                rt::sleep(wait).await;
+                notify(&listener, |listener| listener.on_follow_up());
+            })
+        });
+    }
+
     pub(super) fn stop(&self) {
+        self.set_follow_up(None);
         self.set_token_timer(None);
         self.set_interval(None);
     }

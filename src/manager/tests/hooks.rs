@@ -21,7 +21,9 @@ async fn the_policy_is_asked_after_the_failure_hook() {
 #[tokio::test(start_paused = true)]
 async fn by_default_only_a_refusal_leads_to_a_login() {
     let (world, manager) = World::logged_in().await;
-    for error in [SourceError::transient("down"), SourceError::misconfigured("bad secret")] {
+    // With no time to wait, the manager would repeat the refresh by itself.
+    let down = SourceError::transient("down").with_retry_after(millis(1));
+    for error in [down, SourceError::misconfigured("bad secret")] {
         world.reply(Err(error.clone()));
         assert_eq!(manager.refresh_and_get().await.unwrap_err().kind(), error.kind());
         assert_eq!(world.stored().await.unwrap(), "id-1 refresh-1");

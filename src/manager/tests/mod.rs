@@ -3,10 +3,12 @@
 mod backoff;
 mod hooks;
 mod interleavings;
+mod machines;
 mod refresh;
 mod schedule;
 mod session;
 mod store;
+mod succession;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -177,6 +179,11 @@ impl TokenStore for World {
     async fn clear(&self, account: &str) -> Result<(), BoxError> {
         self.step("clear")?;
         self.stored.clear(account).await
+    }
+
+    async fn check_writable(&self, _: &str) -> Result<(), BoxError> {
+        let read_only = self.script().failing.contains(&"write");
+        if read_only { Err("/the/path is read-only".into()) } else { Ok(()) }
     }
 
     async fn lock(&self, account: &str) -> Result<StoreLock, BoxError> {

@@ -32,7 +32,8 @@ async fn after_a_failed_early_refresh_the_token_serves_until_it_expires() {
     world.script().failing = vec!["fetch"];
     sleep(secs(3599)).await;
     assert_eq!(get(&manager).await, "id-1");
-    assert!((12..=22).contains(&world.reasons().len()), "{}", world.reasons().len());
+    // Each try after a long back-off is followed up once.
+    assert!((20..=40).contains(&world.reasons().len()), "{}", world.reasons().len());
     sleep(secs(2)).await;
     assert_eq!(manager.get().await.unwrap_err().kind(), Kind::Unavailable);
     sleep(secs(60)).await;

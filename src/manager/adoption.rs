@@ -1,0 +1,86 @@
+//! Follows what other processes have stored: their tokens, and their logout.
+
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use super::outcome::Outcome;
+use super::refresh_state::{Overtaken, RefreshState};
+use super::saving::{Reservation, Stored};
+use super::schedule;
+use super::source::WaitsFor;
+use super::state::Origin;
+use crate::provider::Replacement;
+use crate::rt::{self, wall_clock};
+use crate::token::{CachedTokens, Token, TokenError, TokenErrorKind, TokenRefreshReason};
+
+/// Calls that are told of a back-off wait no longer than this for a look at the store.
+const LOOKUP_TIMEOUT: Duration = Duration::from_secs(1);
+
+/// Usable tokens.
+pub(super) struct NewTokens {
+    pub(super) tokens: CachedTokens,
+    pub(super) token: Token,
+    pub(super) origin: Origin,
+}
+
+/// Keeps what someone else stored, and returns it if the source then need not be asked.
+pub(super) fn adopt(
+    state: &RefreshState,
+    tokens: CachedTokens,
+    reason: TokenRefreshReason,
+) -> Result<Option<NewTokens>, Overtaken> {
+    let tokens = schedule::found(tokens);
+    let is_new = match state.update(|state| state.keep_stored(tokens.clone(), Instant::now()))? {
+        Some(previous) => previous.id_token() != tokens.id_token(),
+        // On a manager that has not been used, "refresh" means the token in the store.
+        None => reason != TokenRefreshReason::Manual,
+    };
+    let token = Token::build(tokens.id_token(), tokens.expires_at()).ok();
+    let token = token.filter(|token| is_new && !token.is_expired_at(wall_clock()));
+    Ok(token.map(|token| NewTokens { tokens, token, origin: Origin::Adopted }))
+}
+
+/// Ends the login here too, and returns the error for those who wait. A program that logs itself in for
+/// each token has no login to end.
+pub(super) fn follow_logout(
+    state: &RefreshState,
+    login: WaitsFor,
+) -> Result<Option<TokenError>, Overtaken> {
+    state.update(|state| {
+        let renewable = state.tokens().is_some_and(|held| held.refresh_token().is_some());
+        (renewable || login == WaitsFor::Person).then(|| {
+            let error =
+                TokenError::new(TokenErrorKind::LoggedOut, "another process ended the login");
+            state.end_login(error.clone());
+            error
+        })
+    })
+}
+
+/// Looks for another process's login during a back-off. It takes no lock and asks no source.
+pub(super) async fn look_in_store(state: RefreshState, reservation: Reservation, login: WaitsFor) {
+    let load = async { reservation.wait().await.load_changed().await };
+    let adopt_stored = async {
+        match state.unless_overtaken(rt::unless(rt::sleep(LOOKUP_TIMEOUT), load)).await? {
+            Some(Ok(Stored::Changed(tokens))) => {
+                state.update(|state| state.end_backoff(Instant::now()))?;
+                let adopted = adopt(&state, tokens, TokenRefreshReason::ExpiredCachedToken)?;
+                if let Some(NewTokens { tokens, token, origin }) = adopted {
+                    tracing::info!("another process has stored a login; it is now in use");
+                    state.publish(tokens, token.clone(), origin)?;
+                    return Ok(Outcome::Done(Ok(Replacement::adopted(token))));
+                }
+            }
+            Some(Ok(Stored::LoggedOut)) => {
+                if let Some(error) = follow_logout(&state, login)? {
+                    return Ok(Outcome::Done(Err(error)));
+                }
+            }
+            Some(Ok(Stored::Same) | Err(_)) | None => {}
+        }
+        Ok::<_, Overtaken>(Outcome::Undecided)
+    };
+    let outcome = adopt_stored.await;
+    state.finish(outcome.unwrap_or(Outcome::Undecided));
+}
