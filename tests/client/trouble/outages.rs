@@ -128,6 +128,19 @@ async fn a_store_that_is_down_for_two_seconds_costs_no_call() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_late_token_is_still_tried_when_the_source_goes_down_after_issuing_it() {
+    for lag in [1000, 2000, 3000] {
+        println!("a lag of {lag} ms");
+        let f = Local::new().await;
+        f.revoke_with_lag(ms(lag));
+        tokio::join!(f.none_fails(Kind::Unary, 20, ms(10)), async {
+            sleep(ms(50)).await;
+            f.auth.set_source_failure(outage());
+        });
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_successor_that_was_once_unknown_serves_while_the_source_is_down() {
     let f = Local::new().await;
     f.auth.set_token_lifetime(ms(10_000));
