@@ -65,11 +65,15 @@ impl Candidates<'_> {
         let may_be_late = after_rejection
             && self.is_young()
             && self.standings.first() == Some(&Standing::Unknown);
-        !may_be_late && !self.standings.iter().any(|standing| standing.is_usable())
+        !may_be_late && self.usable().next().is_none()
     }
 
     fn is_young(&self) -> bool {
         self.age.is_some_and(|age| age < YOUTH)
+    }
+
+    fn usable(&self) -> impl Iterator<Item = usize> {
+        (0..self.standings.len()).filter(|&index| self.standings[index].is_usable())
     }
 
     /// The unknown token whose turn it is.
@@ -118,6 +122,8 @@ pub(crate) struct Attempts {
     moves: u32,
     pauses: u32,
     excused: u32,
+    /// Until this much time has elapsed, the provider wants to be left alone.
+    ask_after: Duration,
     replaced_unknown: bool,
 }
 
@@ -132,6 +138,7 @@ impl Attempts {
             moves: 0,
             pauses: 0,
             excused: 0,
+            ask_after: Duration::ZERO,
             replaced_unknown,
         }
     }
@@ -202,13 +209,14 @@ impl Attempts {
             NoToken::Outage { wait } => (Trouble::Outage, wait),
             NoToken::NoOther | NoToken::NotYet => (Trouble::Rejection, Duration::ZERO),
         };
+        self.ask_after = at.elapsed.saturating_add(wait);
         // A token that was never seen to be issued is most likely old, and so not merely unknown.
-        let may_be_late = tokens.age.is_some() && wait.is_zero() && self.may_repeat(at);
-        let unknown = tokens.next_unknown().filter(|_| may_be_late);
-        if !self.is_patient(trouble, at) || matches!((why, unknown), (NoToken::NoOther, None)) {
+        let may_be_late = tokens.age.is_some() && self.may_repeat(at);
+        let candidate = tokens.usable().next().or(tokens.next_unknown()).filter(|_| may_be_late);
+        if !self.is_patient(trouble, at) || matches!((why, candidate), (NoToken::NoOther, None)) {
             return Next::GiveUp;
         }
-        match (unknown, self.pause(wait, at)) {
+        match (candidate, self.pause(if candidate.is_some() { Duration::ZERO } else { wait }, at)) {
             (_, None) => Next::GiveUp,
             (Some(candidate), Some(pause)) => Next::Send { candidate, pause },
             (None, Some(pause)) => Next::Ask { pause },
@@ -232,9 +240,10 @@ impl Attempts {
             return None;
         }
         let may_repeat = self.may_repeat(at);
-        let usable = (0..tokens.standings.len()).find(|&index| {
-            tokens.standings[index].is_usable() && (may_repeat || tokens.sent != Some(index))
-        });
+        let usable = tokens.usable().find(|&index| may_repeat || tokens.sent != Some(index));
+        if may_repeat && at.elapsed < self.ask_after {
+            return usable.or(tokens.next_unknown());
+        }
         // A call that cannot wait for the token's youth to pass tries a replacement while it can.
         let hurried = !self.replaced_unknown
             && self.time_left(at) <= at.elapsed + 2 * PAUSES.delay_with(self.pauses + 1, 0.0);

@@ -143,7 +143,15 @@ impl Retry {
         let attempt = loop {
             match next {
                 Next::GiveUp => return Err(self.give_up(stop)),
-                Next::Ask { pause } => wait(pause).await,
+                Next::Ask { pause } => {
+                    wait(pause).await;
+                    // Another call may have had the token accepted meanwhile.
+                    let became_known = tokens.standings[0] == Standing::Unknown
+                        && newest.standing() == Standing::Accepted;
+                    if became_known && !newest.origin(|origin| origin.superseded) {
+                        break Attempt::new(newest.clone(), newest, Kind::Retry);
+                    }
+                }
                 Next::Send { candidate, pause } => {
                     wait(pause).await;
                     if !newest.origin(|origin| origin.superseded) || pause.is_zero() {
