@@ -20,6 +20,22 @@ pub trait SyncTokenStore: Send + Sync + 'static {
         self.save(account, &CachedTokens::new(""))
     }
 
+    /// See [`TokenStore::log_out`].
+    fn log_out(&self, account: &str) -> Result<(), BoxError> {
+        self.clear(account)
+    }
+
+    /// See [`TokenStore::is_logged_out`].
+    fn is_logged_out(&self, account: &str) -> Result<bool, BoxError> {
+        Ok(self.load(account)?.is_some_and(|stored| stored.is_blank()))
+    }
+
+    /// See [`TokenStore::check_writable`].
+    fn check_writable(&self, account: &str) -> Result<(), BoxError> {
+        let _ = account;
+        Ok(())
+    }
+
     /// See [`TokenStore::list`].
     fn list(&self) -> Result<Vec<String>, BoxError> {
         Err(CANNOT_LIST.into())
@@ -91,6 +107,18 @@ impl<S: SyncTokenStore> TokenStore for BlockingStore<S> {
 
     async fn clear(&self, account: &str) -> Result<(), BoxError> {
         self.access(account, S::clear).await
+    }
+
+    async fn log_out(&self, account: &str) -> Result<(), BoxError> {
+        self.access(account, S::log_out).await
+    }
+
+    async fn is_logged_out(&self, account: &str) -> Result<bool, BoxError> {
+        self.access(account, S::is_logged_out).await
+    }
+
+    async fn check_writable(&self, account: &str) -> Result<(), BoxError> {
+        self.access(account, S::check_writable).await
     }
 
     async fn list(&self) -> Result<Vec<String>, BoxError> {

@@ -14,9 +14,10 @@ const ID_TOKEN: &str = "id_token";
 const REFRESH_TOKEN: &str = "refresh_token";
 const EXPIRES_AT: &str = "expires_at";
 const ISSUED_AT: &str = "issued_at";
+const ROTATES: &str = "rotates";
 
 /// The keys that are ours to write.
-pub(super) const KEYS: [&str; 4] = [ID_TOKEN, REFRESH_TOKEN, EXPIRES_AT, ISSUED_AT];
+pub(super) const KEYS: [&str; 5] = [ID_TOKEN, REFRESH_TOKEN, EXPIRES_AT, ISSUED_AT, ROTATES];
 
 pub(super) fn fields(tokens: &CachedTokens) -> Map<String, Value> {
     let seconds = |at: SystemTime| at.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs_f64();
@@ -25,6 +26,7 @@ pub(super) fn fields(tokens: &CachedTokens) -> Map<String, Value> {
         Some(tokens.refresh_token().unwrap_or_default().into()),
         Some(tokens.expires_at().map_or(NO_EXPIRY, seconds).into()),
         tokens.issued_at().map(|at| seconds(at).into()),
+        tokens.rotation_seen().then_some(true.into()),
     ];
     KEYS.into_iter().zip(values).filter_map(|(key, value)| Some((key.to_owned(), value?))).collect()
 }
@@ -48,6 +50,9 @@ pub(super) fn read(json: &str) -> Option<CachedTokens> {
     }
     if let Some(issue) = field(ISSUED_AT).and_then(seconds).filter(|&issue| issue < NO_EXPIRY) {
         tokens = tokens.with_issued_at(time(issue));
+    }
+    if field(ROTATES).and_then(Value::as_bool) == Some(true) {
+        tokens = tokens.with_rotation_seen();
     }
     Some(tokens)
 }
@@ -89,6 +94,13 @@ mod tests {
     fn the_three_keys_are_always_written() {
         let json = Value::Object(fields(&CachedTokens::new("a"))).to_string();
         assert_eq!(json, r#"{"expires_at":32503680000.0,"id_token":"a","refresh_token":""}"#);
+    }
+
+    #[test]
+    fn a_rotation_that_was_seen_is_kept() {
+        let json = Value::Object(fields(&CachedTokens::new("a").with_rotation_seen())).to_string();
+        assert!(json.ends_with(r#""rotates":true}"#) && read(&json).unwrap().rotation_seen());
+        assert!(!read(&json.replace("true", "false")).unwrap().rotation_seen());
     }
 
     #[test]
