@@ -4,6 +4,8 @@ use std::fmt::Write as _;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use serde_json::{Map, Value};
+use time::OffsetDateTime;
+use time::format_description::well_known::{Iso8601, Rfc2822, Rfc3339};
 
 use crate::token::CachedTokens;
 
@@ -57,11 +59,37 @@ pub(super) fn read(json: &str) -> Option<CachedTokens> {
     Some(tokens)
 }
 
+/// Whether the entry has an expiry that [`read`] could only count as past.
+#[cfg(feature = "file")]
+pub(super) fn has_unclear_expiry(json: &str) -> bool {
+    let entry: Value = serde_json::from_str(json).unwrap_or_default();
+    !entry[EXPIRES_AT].is_null() && seconds(&entry[EXPIRES_AT]).is_none()
+}
+
+/// If `key` is the expiry, a number for it that JSON can hold. To Python, `NaN` never comes.
+#[cfg(feature = "file")]
+pub(super) fn finite_expiry(key: &str, seconds: f64) -> Option<f64> {
+    let seconds = if seconds.is_nan() { NO_EXPIRY } else { seconds.clamp(0.0, NO_EXPIRY) };
+    (key == EXPIRES_AT).then_some(seconds)
+}
+
 fn seconds(value: &Value) -> Option<f64> {
-    let number = value.as_f64().or_else(|| value.as_str()?.trim().parse().ok());
+    let text = value.as_str().map(str::trim);
+    let number = value.as_f64().or_else(|| text?.parse().ok()).or_else(|| date(text?));
     // As seconds, these are thirty millennia away. They are JavaScript's milliseconds.
     let scaled = |n: f64| if (1e12..1e13).contains(&n) { n / 1000.0 } else { n };
     number.filter(|n| !n.is_nan()).map(scaled)
+}
+
+/// A date with its zone, in Unix seconds. Without a zone, a date could be any of 26 hours.
+fn date(text: &str) -> Option<f64> {
+    // Programs differ in the spaces that they put around the time, and in their name for UTC.
+    let iso = text.replace("+0000 UTC", "Z").replace("UTC", "Z").replace("GMT", "Z");
+    let iso = if iso.contains('T') { iso } else { iso.replacen(' ', "T", 1) }.replace(' ', "");
+    let date = OffsetDateTime::parse(text, &Rfc3339)
+        .or_else(|_| OffsetDateTime::parse(text, &Rfc2822))
+        .or_else(|_| OffsetDateTime::parse(&iso, &Iso8601::DEFAULT));
+    date.ok().map(|date| (date - OffsetDateTime::UNIX_EPOCH).as_seconds_f64())
 }
 
 fn time(seconds: f64) -> SystemTime {
@@ -114,6 +142,27 @@ mod tests {
         for json in ["0", "-5", r#""soon""#, r#""NaN""#, "[]"] {
             assert_eq!(expiry(json), Some(UNIX_EPOCH), "{json}");
         }
+    }
+
+    #[test]
+    fn a_date_is_read_only_with_its_zone() {
+        for date in [
+            "2024-07-03T09:46:40Z",
+            "2024-07-03T11:46:40.000+02:00",
+            "2024-07-03 09:46:40+00:00",
+            "2024-07-03T04:46:40-0500",
+            "2024-07-03 11:46:40 +0200",
+            "2024-07-03 09:46:40 UTC",
+            "2024-07-03 09:46:40 +0000 UTC",
+            "20240703T094640Z",
+            "Wed, 03 Jul 2024 09:46:40 GMT",
+        ] {
+            assert_eq!(expiry(&format!("{date:?}")), Some(time(1_720_000_000.0)), "{date}");
+        }
+        for date in ["2024-07-03T09:46:40", "2024-07-03 09:46:40.5", "2024-07-03", "03/07/2024"] {
+            assert_eq!(expiry(&format!("{date:?}")), Some(UNIX_EPOCH), "{date}");
+        }
+        assert_eq!(expiry(r#""9999-12-31T23:59:59Z""#), None);
     }
 
     #[test]

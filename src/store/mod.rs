@@ -50,6 +50,8 @@ mod entry;
 mod file;
 #[cfg(any(feature = "file", feature = "keyring"))]
 mod flock;
+#[cfg(any(feature = "file", feature = "keyring"))]
+mod folder;
 #[cfg(feature = "keyring")]
 mod keyring;
 mod lock;

@@ -1,28 +1,17 @@
 //! The content of a token file. What is not ours is kept as the text that it was.
 
-use std::collections::BTreeMap;
+use serde_json::value::to_raw_value;
 
-use serde_json::value::{RawValue, to_raw_value};
-
+use super::syntax::{self, Fault, Object};
 use crate::store::entry;
-use crate::text;
 use crate::token::CachedTokens;
-
-type Object = BTreeMap<String, Box<RawValue>>;
 
 #[derive(Default)]
 pub(super) struct Document(Object);
 
 impl Document {
-    /// The error says what is wrong. It is ours because serde's can quote the file.
-    pub(super) fn parse(bytes: &[u8]) -> Result<Self, String> {
-        let text = text::decode(bytes).ok_or("it is neither UTF-8 nor UTF-16")?;
-        if text.trim().is_empty() {
-            return Ok(Self::default());
-        }
-        serde_json::from_str(&text).map(Self).map_err(|error| {
-            format!("it is not a JSON object: see line {}, column {}", error.line(), error.column())
-        })
+    pub(super) fn parse(bytes: &[u8]) -> Result<Self, Fault> {
+        syntax::parse(bytes).map(Self)
     }
 
     pub(super) fn to_json(&self) -> serde_json::Result<String> {
@@ -31,6 +20,10 @@ impl Document {
 
     pub(super) fn get(&self, account: &str) -> Option<CachedTokens> {
         entry::read(self.0.get(account)?.get())
+    }
+
+    pub(super) fn has_unclear_expiry(&self, account: &str) -> bool {
+        self.0.get(account).is_some_and(|json| entry::has_unclear_expiry(json.get()))
     }
 
     pub(super) fn contains(&self, account: &str) -> bool {
@@ -72,6 +65,15 @@ mod tests {
 
     const CLEAN: &str =
         r#"{"a": {"id_token": "i", "refresh_token": "r", "expires_at": 1.5}, "n": [1]}"#;
+
+    #[test]
+    fn a_file_that_is_cut_anywhere_is_refused_at_its_end() {
+        for length in 1..CLEAN.len() {
+            let cut = CLEAN[..length].trim_end();
+            let fault = Document::parse(cut.as_bytes()).err().unwrap().to_string();
+            assert_eq!(fault, format!("it is cut short at line 1, column {}", cut.len() + 1));
+        }
+    }
 
     proptest! {
         #![proptest_config(crate::seeded())]

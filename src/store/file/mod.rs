@@ -1,21 +1,27 @@
 //! Tokens in a JSON file.
 
+mod claim;
 mod disk;
 mod document;
+mod locks;
+mod syntax;
+mod system;
+mod writer;
 
 use std::io;
 use std::path::{Component, Path, PathBuf};
 
 use self::disk::Disk;
 use self::document::Document;
-use super::flock::{FileLock, digest};
+use self::writer::Writer;
 use super::{BlockingStore, StoreLock, SyncTokenStore, TokenStore};
 use crate::token::{BoxError, CachedTokens};
 
 /// Keeps tokens in a JSON file that any number of processes can share.
 ///
-/// The file is replaced in one step, and on Unix only its owner can read it. Other accounts and
-/// unknown keys in it are kept. One that is corrupt is set aside with a warning, never overwritten.
+/// On Unix only its owner can read the file, and it stays the user's under `sudo`. It is replaced in
+/// one step, or written in place if it is mounted by itself or the disk is full. Other accounts and
+/// unknown keys in it are kept. A file that cannot be read is an error, and is left as it is.
 ///
 /// ```
 /// use tonic_reauth::{TokenManager, TokenSource, store::FileStore};
@@ -74,9 +80,20 @@ impl TokenStore for FileStore {
             .await
     }
 
+    async fn log_out(&self, account: &str) -> Result<(), BoxError> {
+        self.file.log_out(account).await
+    }
+
+    async fn is_logged_out(&self, account: &str) -> Result<bool, BoxError> {
+        self.file.is_logged_out(account).await
+    }
+
+    async fn check_writable(&self, account: &str) -> Result<(), BoxError> {
+        self.file.check_writable(account).await
+    }
+
     async fn lock(&self, account: &str) -> Result<StoreLock, BoxError> {
-        let (path, suffix) = (self.path.clone(), format!("{}.lock", digest(account)));
-        FileLock::wait(move || Ok(Disk::at(&path)?.sibling(&suffix))).await
+        locks::refresh(self.path.clone(), account).await
     }
 }
 
@@ -84,20 +101,7 @@ struct TokenFile(PathBuf);
 
 impl TokenFile {
     fn read(&self) -> Result<Document, BoxError> {
-        let disk = Disk::at(&self.0)?;
-        // Writers replace the file in one step, so only a corrupt one needs the lock.
-        match Document::parse(&disk.read()?) {
-            Ok(document) => Ok(document),
-            Err(_) => Self::read_locked(&disk, &disk.lock()?),
-        }
-    }
-
-    fn read_locked(disk: &Disk, _: &FileLock) -> Result<Document, BoxError> {
-        Document::parse(&disk.read()?).or_else(|why| {
-            let kept = disk.set_aside()?;
-            tracing::warn!(file = %disk, kept = %kept.display(), %why, "corrupt token file set aside");
-            Ok(Document::default())
-        })
+        Disk::at(&self.0)?.read()
     }
 
     fn write(
@@ -107,19 +111,27 @@ impl TokenFile {
         only_over: Option<&CachedTokens>,
     ) -> Result<(), BoxError> {
         let disk = Disk::at(&self.0)?;
-        let lock = disk.lock()?;
-        let mut document = Self::read_locked(&disk, &lock)?;
+        let writer = Writer::lock(&disk)?;
+        let mut document = writer.read()?;
         if only_over
             .is_some_and(|old| !document.get(account).is_some_and(|now| now.same_tokens(old)))
         {
             return Ok(());
         }
         if document.is_malformed(account) {
-            let kept = disk.copy_aside()?;
+            let kept = writer.copy_aside()?;
             tracing::warn!(file = %disk, kept = %kept.display(), account, "malformed entry set aside");
         }
+        // A container that is left with the old file must learn not to spend its refresh token.
+        let rotates = |tokens: Option<&CachedTokens>| tokens.is_some_and(|t| t.rotation_seen());
+        let is_news = tokens.is_none_or(CachedTokens::is_blank)
+            || (rotates(tokens) && !rotates(document.get(account).as_ref()));
         document.set(account, tokens)?;
-        disk.replace(document.to_json()?.as_bytes())
+        let json = document.to_json()?;
+        if let Some(replaced) = writer.write(json.as_bytes())?.filter(|_| is_news) {
+            replaced.update(json.as_bytes());
+        }
+        Ok(())
     }
 }
 
@@ -129,7 +141,27 @@ impl SyncTokenStore for TokenFile {
         if document.is_malformed(account) {
             tracing::warn!(file = %self.0.display(), account, "malformed entry in the token file");
         }
-        Ok(document.get(account))
+        if document.has_unclear_expiry(account) {
+            tracing::warn!(
+                file = %self.0.display(),
+                account,
+                "`expires_at` counts as past: write Unix seconds, or a date with its time zone",
+            );
+        }
+        Ok(document.get(account).filter(|tokens| !tokens.is_blank()))
+    }
+
+    fn check_writable(&self, _: &str) -> Result<(), BoxError> {
+        let disk = Disk::at(&self.0)?;
+        writer::check_writable(&disk, disk.read()?.to_json()?.len())
+    }
+
+    fn log_out(&self, account: &str) -> Result<(), BoxError> {
+        self.save(account, &CachedTokens::logged_out())
+    }
+
+    fn is_logged_out(&self, account: &str) -> Result<bool, BoxError> {
+        Ok(self.read()?.get(account).is_some_and(|tokens| tokens.is_blank()))
     }
 
     fn save(&self, account: &str, tokens: &CachedTokens) -> Result<(), BoxError> {

@@ -9,10 +9,10 @@ use tonic_reauth::store::{FileStore, TokenStore};
 use tonic_reauth::testing::{MockAuth, StoreSuite};
 use tonic_reauth::{CachedTokens, RefreshFailureAction, SourceError, TokenManager, source_fn};
 
-use crate::common::{Logs, promptly};
+use crate::common::promptly;
 
 /// As the Python client writes it. Every release must read this.
-const CLEAN: &str = r#"{
+pub(super) const CLEAN: &str = r#"{
   "you@example.com": {"id_token": "id", "refresh_token": "refresh", "expires_at": 1720000000.0}
 }"#;
 pub(super) const YOU: &str = "you@example.com";
@@ -23,7 +23,7 @@ pub(super) fn store() -> (TempDir, FileStore) {
     (dir, store)
 }
 
-fn content(store: &FileStore) -> Value {
+pub(super) fn content(store: &FileStore) -> Value {
     serde_json::from_slice(&fs::read(store.path()).unwrap()).unwrap()
 }
 
@@ -82,19 +82,19 @@ async fn a_save_writes_the_three_keys_and_keeps_what_is_not_ours() {
 }
 
 #[tokio::test]
-async fn a_corrupt_file_is_set_aside_with_a_warning_that_names_it() {
-    let cut = r#"{"a": {"id_token": "secret-token"#;
-    for corrupt in [cut.as_bytes(), br#""secret-token""#, b"\xff\xff\xff", b"\0\0\0\0"] {
-        let ((dir, store), logs) = (store(), Logs::capture());
-        fs::write(store.path(), corrupt).unwrap();
-        store.save(YOU, &CachedTokens::new("id")).await.unwrap();
-
-        let [kept] = &set_aside(&dir)[..] else { panic!("nothing was set aside") };
-        assert_eq!(fs::read(kept).unwrap(), corrupt);
-        assert_eq!(store.list().await.unwrap(), [YOU]);
-        let warning = logs.line_with(kept.to_str().unwrap()).unwrap();
-        assert!(warning.contains("WARN") && !warning.contains("secret-token"), "{warning}");
-    }
+async fn a_logout_leaves_a_mark_that_only_a_login_or_clear_removes() {
+    let (_dir, store) = store();
+    fs::write(store.path(), CLEAN).unwrap();
+    store.log_out(YOU).await.unwrap();
+    let mark = json!({"id_token": "", "refresh_token": "", "expires_at": 0.0});
+    assert_eq!(content(&store), json!({YOU: mark}));
+    assert!(store.load(YOU).await.unwrap().is_none() && store.list().await.unwrap().is_empty());
+    assert!(store.is_logged_out(YOU).await.unwrap());
+    store.save(YOU, &CachedTokens::new("id")).await.unwrap();
+    assert!(!store.is_logged_out(YOU).await.unwrap());
+    store.log_out(YOU).await.unwrap();
+    store.clear(YOU).await.unwrap();
+    assert!(!store.is_logged_out(YOU).await.unwrap());
 }
 
 #[tokio::test]
