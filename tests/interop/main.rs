@@ -8,11 +8,14 @@ mod issuer;
 #[cfg(not(any(windows, target_os = "macos")))]
 mod keyring;
 mod login;
+#[cfg(target_os = "linux")]
+mod machines;
 mod moto;
 mod nginx;
 mod oidc;
 mod provider;
 mod pyjwt;
+mod python_client;
 mod redis;
 mod released;
 mod worker;
