@@ -21,6 +21,8 @@ macro_rules! on_both_databases {
     };
 }
 
+#[cfg(all(feature = "issuer-postgres", unix))]
+mod deadlocks;
 mod grpc;
 mod http;
 mod jwt;

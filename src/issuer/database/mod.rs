@@ -2,7 +2,9 @@
 //!
 //! SQLite has one writer at a time. On PostgreSQL, every change to a session's tokens first locks the
 //! session's row, so a revocation sees the successor of a rotation that it raced, or the rotation sees
-//! the revocation. Rows are locked in the order: versions, user, session, token.
+//! the revocation. Rows are locked in the order: versions, user, session, token. Whoever waits for
+//! several rows of one table first locks a row above them. A purge locks none above, so it skips the
+//! rows that others hold.
 
 mod codes;
 mod connect;

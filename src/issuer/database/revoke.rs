@@ -4,6 +4,17 @@ use super::sql::Arg::{Int, Text};
 use super::sql::{Result, Tx};
 use super::{Database, Millis, RevocationReason, now};
 
+/// A change to some of the selected rows, for SQLite and for PostgreSQL. There it leaves the rows that
+/// others have locked to the next purge, because waiting for one while holding the rest can deadlock.
+macro_rules! batch {
+    ($change:literal, $select:literal) => {
+        [
+            concat!($change, " IN (", $select, " LIMIT 1000)"),
+            concat!($change, " = ANY (ARRAY (", $select, " LIMIT 1000 FOR UPDATE SKIP LOCKED))"),
+        ]
+    };
+}
+
 impl Database {
     /// False if the session is unknown or had ended. The first reason stays.
     pub(in crate::issuer) async fn revoke_session(
@@ -19,9 +30,13 @@ impl Database {
     /// Ends the session for theft. True the first time that a token of it is reused.
     pub(in crate::issuer) async fn note_reuse(&self, session: &str) -> Result<bool> {
         let mut tx = self.writer.begin().await?;
-        let sql = "UPDATE reauth_sessions SET reused_at = $2 WHERE id = $1 AND reused_at IS NULL";
-        let first = tx.run(sql, &[Text(session), Int(now())]).await? == 1;
-        tx.revoke_session(session, RevocationReason::Theft).await?;
+        // One update does both: at a second, PostgreSQL would lock the user's row, out of order.
+        let sql =
+            "UPDATE reauth_sessions SET reused_at = $2, revoked_at = COALESCE(revoked_at, $2),
+            revoked_reason = COALESCE(revoked_reason, $3) WHERE id = $1 AND reused_at IS NULL";
+        let reason = RevocationReason::Theft;
+        let first = tx.run(sql, &[Text(session), Int(now()), Text(reason.stored())]).await? == 1;
+        tx.revoke_session(session, reason).await?;
         tx.commit().await.map(|()| first)
     }
 
@@ -56,12 +71,17 @@ impl Database {
     }
 
     pub(in crate::issuer) async fn delete_user(&self, user: &str) -> Result<bool> {
-        Ok(self.writer.run("DELETE FROM reauth_users WHERE id = $1", &[Text(user)]).await? == 1)
+        let mut tx = self.writer.begin().await?;
+        // A new global minimum deletes this user's codes too, under this lock alone.
+        tx.run("UPDATE reauth_versions SET last_version = last_version", &[]).await?;
+        let found = tx.run("DELETE FROM reauth_users WHERE id = $1", &[Text(user)]).await? == 1;
+        tx.commit().await.map(|()| found)
     }
 
     /// Returns the number of refresh tokens removed. Small batches let refreshes in between.
     pub(in crate::issuer) async fn purge(&self, now: Millis, grace: Millis) -> Result<u64> {
-        let until_done = async |sql, cutoff| {
+        let until_done = async |[sqlite, postgres]: [&'static str; 2], cutoff| {
+            let sql = if self.writer.locks_rows() { postgres } else { sqlite };
             let mut total = 0;
             loop {
                 match self.writer.run(sql, &[Int(cutoff)]).await? {
@@ -70,16 +90,26 @@ impl Database {
                 }
             }
         };
-        let tokens = "DELETE FROM reauth_refresh_tokens
-            WHERE id IN (SELECT id FROM reauth_refresh_tokens WHERE expires_at <= $1 LIMIT 1000)";
-        let sessions = "DELETE FROM reauth_sessions WHERE expires_at <= $1
-            AND id IN (SELECT id FROM reauth_sessions WHERE expires_at <= $1 LIMIT 1000)";
-        let salts = "UPDATE reauth_refresh_tokens SET salt = NULL WHERE id IN (
-            SELECT id FROM reauth_refresh_tokens WHERE salt IS NOT NULL AND created_at < $1 LIMIT 1000)";
+        let tokens = batch!(
+            "DELETE FROM reauth_refresh_tokens WHERE id",
+            "SELECT id FROM reauth_refresh_tokens WHERE expires_at <= $1"
+        );
+        let sessions = batch!(
+            "DELETE FROM reauth_sessions WHERE id",
+            "SELECT id FROM reauth_sessions WHERE expires_at <= $1"
+        );
+        let salts = batch!(
+            "UPDATE reauth_refresh_tokens SET salt = NULL WHERE id",
+            "SELECT id FROM reauth_refresh_tokens WHERE salt IS NOT NULL AND created_at < $1"
+        );
+        let codes = batch!(
+            "DELETE FROM reauth_exchange_codes WHERE hash",
+            "SELECT hash FROM reauth_exchange_codes WHERE expires_at <= $1"
+        );
         let removed = until_done(tokens, now - grace).await?;
         until_done(sessions, now).await?;
         until_done(salts, now - grace).await?;
-        until_done("DELETE FROM reauth_exchange_codes WHERE expires_at <= $1", now).await?;
+        until_done(codes, now).await?;
         Ok(removed)
     }
 }

@@ -70,6 +70,16 @@ macro_rules! query {
 }
 
 impl Pool {
+    /// SQLite locks the whole file.
+    pub(super) fn locks_rows(&self) -> bool {
+        match self {
+            #[cfg(feature = "issuer-sqlite")]
+            Self::Sqlite(_) => false,
+            #[cfg(feature = "issuer-postgres")]
+            Self::Postgres(_) => true,
+        }
+    }
+
     pub(super) async fn rows(&self, sql: &'static str, args: &[Arg<'_>]) -> Result<Vec<Row>> {
         either!(self, Self(pool), Row as row => {
             Ok(timed(query!(sql, args).fetch_all(pool)).await?.into_iter().map(row).collect())
