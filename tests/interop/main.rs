@@ -17,6 +17,8 @@ mod provider;
 mod pyjwt;
 mod python_client;
 mod redis;
+#[cfg(feature = "redis-tls")]
+mod redis_tls;
 mod released;
 mod worker;
 

@@ -1,32 +1,24 @@
 //! A connection that is made on first use, and again after any error.
 
-use std::io;
-use std::time::Duration;
-
 use redis::aio::MultiplexedConnection;
-use redis::{AsyncConnectionConfig, Cmd, FromRedisValue, RedisResult};
+use redis::{Cmd, FromRedisValue, RedisResult};
 
+use super::server::Server;
 use crate::rt::Mutex;
 use crate::token::BoxError;
 
-const TIMEOUT: Duration = Duration::from_secs(3);
-
 pub(super) struct Client {
-    server: redis::Client,
+    server: Server,
     connection: Mutex<Option<MultiplexedConnection>>,
 }
 
 impl Client {
-    pub(super) fn new(url: &str) -> io::Result<Self> {
-        // These messages do not quote the URL, which may hold a password.
-        let invalid =
-            |error| io::Error::new(io::ErrorKind::InvalidInput, format!("Redis URL: {error}"));
-        let server = redis::Client::open(url).map_err(invalid)?;
-        Ok(Self { server, connection: Mutex::default() })
+    pub(super) fn new(server: Server) -> Self {
+        Self { server, connection: Mutex::default() }
     }
 
-    pub(super) fn address(&self) -> String {
-        self.server.get_connection_info().addr().to_string()
+    pub(super) fn server(&self) -> &Server {
+        &self.server
     }
 
     /// `command` must be safe to run twice: a kept connection shows that it is dead only by failing.
@@ -42,16 +34,12 @@ impl Client {
             // A server's message can quote the command, and a parser's the reply. Both hold tokens.
             let local = error.is_io_error().then(|| error.to_string());
             let why = local.unwrap_or_else(|| error.code().unwrap_or(error.category()).to_owned());
-            format!("Redis at {}: {why}", self.address()).into()
+            format!("Redis at {}: {why}", self.server.address()).into()
         })
     }
 
     async fn run_anew<T: FromRedisValue>(&self, command: &Cmd) -> RedisResult<T> {
-        let config = AsyncConnectionConfig::new()
-            .set_connection_timeout(Some(TIMEOUT))
-            .set_response_timeout(Some(TIMEOUT));
-        let mut connection =
-            self.server.get_multiplexed_async_connection_with_config(&config).await?;
+        let mut connection = self.server.connect().await?;
         let reply = command.query_async(&mut connection).await?;
         *self.connection.lock() = Some(connection);
         Ok(reply)

@@ -2,6 +2,9 @@
 
 mod client;
 mod lease;
+mod server;
+#[cfg(feature = "redis-tls")]
+mod tls;
 
 use std::collections::HashMap;
 use std::fmt;
@@ -13,6 +16,7 @@ use tokio::sync::{OwnedMutexGuard, oneshot};
 
 use self::client::Client;
 use self::lease::Lease;
+use self::server::Server;
 use super::lock::AccountLocks;
 use super::{StoreLock, TokenStore, entry};
 use crate::rt::{self, Mutex};
@@ -51,18 +55,31 @@ struct Local {
 
 impl RedisStore {
     /// A store at `url`: `redis://[user:password@]host[:port][/database]`, or `unix:///path`. It
-    /// connects on first use. `rediss://` needs a TLS feature of the `redis` crate.
+    /// connects on first use. With the feature `redis-tls`, `rediss://` connects over TLS, and
+    /// verifies the server by the system's root certificates.
     ///
     /// # Errors
     ///
-    /// If the URL is not valid.
+    /// If the URL is not valid, or asks for TLS in a build that has none.
     pub fn new(url: &str) -> std::io::Result<Self> {
         Ok(Self {
-            client: Arc::new(Client::new(url)?),
+            client: Arc::new(Client::new(Server::new(url)?)),
             prefix: "tonic-reauth".to_owned(),
             lease: Duration::from_secs(10),
             local: Arc::default(),
         })
+    }
+
+    /// Verifies the server by the certificates in `pem`, in place of the system's: for a server
+    /// whose certificate comes from a private authority.
+    ///
+    /// # Errors
+    ///
+    /// If the URL is not `rediss://`, or `pem` is malformed or has no certificate.
+    #[cfg(feature = "redis-tls")]
+    pub fn root_certificates(self, pem: impl AsRef<[u8]>) -> std::io::Result<Self> {
+        let server = self.client.server().trusting(pem.as_ref())?;
+        Ok(Self { client: Arc::new(Client::new(server)), ..self })
     }
 
     /// Sets what the keys start with, in braces: `tonic-reauth` by default.
@@ -164,7 +181,7 @@ impl Drop for Held {
 impl fmt::Debug for RedisStore {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("RedisStore")
-            .field("address", &self.client.address())
+            .field("address", &self.client.server().address())
             .field("prefix", &self.prefix)
             .field("lease", &self.lease)
             .finish_non_exhaustive()
