@@ -65,6 +65,7 @@ impl<S: TokenStore> StoreSuite<S> {
     pub async fn run(self) -> Result<(), BoxError> {
         check("round trip", self.round_trip()).await?;
         check("accounts", self.accounts()).await?;
+        check("logout", self.logout()).await?;
         if self.lock {
             check("lock", self.lock_excludes()).await?;
             check("contended lock", self.lock_loses_no_update()).await?;
@@ -126,6 +127,35 @@ impl<S: TokenStore> StoreSuite<S> {
             self.first.clear(account).await?;
         }
         Ok(())
+    }
+
+    /// A store need not mark a logout. If it does, the mark must mean just that.
+    async fn logout(&self) -> Checked {
+        let (account, tokens) = (self.account("logout"), CachedTokens::new("id"));
+        // A store without `clear` shows blank tokens, and cannot tell a logout from anything else.
+        let marked_for_nothing = async || {
+            let empty = self.second.load(&account).await?.is_none();
+            Ok::<_, BoxError>(empty && self.second.is_logged_out(&account).await?)
+        };
+        ensure(!marked_for_nothing().await?, "an unknown account counts as logged out")?;
+        self.first.save(&account, &tokens).await?;
+        self.first.check_writable(&account).await?;
+        let kept = self.seen(&account).await?.is_some_and(|seen| seen.same_tokens(&tokens));
+        ensure(kept, "`check_writable` changed the tokens")?;
+
+        self.first.log_out(&account).await?;
+        ensure(self.seen(&account).await?.is_none(), "tokens are still there after a logout")?;
+        let listed = self.list && self.second.list().await?.contains(&account);
+        ensure(!listed, "the list has an account that is logged out")?;
+        let marked = self.first.is_logged_out(&account).await?;
+        self.second.clear_if(&account, &tokens).await?;
+        let shared = self.second.is_logged_out(&account).await? == marked;
+        ensure(shared, "the second store does not see the logout, or `clear_if` undid it")?;
+
+        self.first.save(&account, &tokens).await?;
+        ensure(!self.second.is_logged_out(&account).await?, "a new login counts as logged out")?;
+        self.first.clear(&account).await?;
+        ensure(!marked_for_nothing().await?, "a cleared account counts as logged out")
     }
 
     async fn lock_excludes(&self) -> Checked {

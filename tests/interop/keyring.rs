@@ -40,6 +40,12 @@ async fn work() {
                 released::assert_whole(&KeyringStore::new("com.example.old")).await;
                 Ok(())
             }
+            "log out" => store.log_out("a").await,
+            "logged out?" => {
+                assert!(store.is_logged_out("a").await.unwrap());
+                store.clear("a").await.unwrap();
+                store.is_logged_out("a").await.map(|marked| assert!(!marked))
+            }
             "save" => store.save("a", &CachedTokens::new(&long)).await,
             "load" => store.load("a").await.map(|found| assert!(found.unwrap().id_token() == long)),
             _ => store.lock("a").await.map(|lock| locks.push(lock)),
@@ -88,6 +94,7 @@ async fn processes_share_gnome_keyring() {
     let mut second = start();
     assert_eq!([second.ask("suite").await, second.ask("load").await], ["ok"; 2]);
     assert_eq!(second.ask("released").await, "ok");
+    assert_eq!([first.ask("log out").await, second.ask("logged out?").await], ["ok"; 2]);
     assert_eq!(first.ask("lock").await, "ok");
     tokio::time::timeout(Duration::from_millis(500), second.ask("lock")).await.unwrap_err();
     drop(first);

@@ -6,7 +6,7 @@ use redis::{Connection, TypedCommands as _};
 use tonic::Code;
 use tonic_reauth::store::{RedisStore, TokenStore};
 use tonic_reauth::testing::{MockServer, StoreSuite};
-use tonic_reauth::{AuthLayer, CachedTokens, TokenManager};
+use tonic_reauth::{AuthLayer, CachedTokens, RefreshFailureAction, TokenErrorKind, TokenManager};
 
 use crate::common::peer::Peer;
 use crate::common::*;
@@ -28,6 +28,10 @@ pub(crate) async fn start() -> (Peer, String) {
 fn connect(url: &str) -> (Connection, [RedisStore; 2]) {
     let direct = redis::Client::open(url).unwrap().get_connection().unwrap();
     (direct, [(); 2].map(|()| RedisStore::new(url).unwrap()))
+}
+
+fn order(direct: &mut Connection, command: &str) {
+    redis::Cmd::new().arg(Vec::from_iter(command.split(' '))).exec(direct).unwrap();
 }
 
 #[tokio::test]
@@ -109,4 +113,75 @@ async fn valid_tokens_serve_while_redis_is_down_and_the_login_outlives_it() {
     .await;
     assert_ne!(auth.refreshes()[1].reason(), tonic_reauth::TokenRefreshReason::FirstLogin);
     assert_eq!(store.list().await.unwrap(), ["a"]);
+}
+
+#[tokio::test]
+#[ignore = "needs Redis: run scripts/interop"]
+async fn a_logout_stays_and_a_restart_is_no_logout() {
+    let ((mut peer, url), server) = (start().await, MockServer::start().await.unwrap());
+    let open = || RedisStore::new(&url).unwrap();
+    let builder = || TokenManager::builder(server.auth().source()).store(open(), "a");
+    let daemon = builder().policy(RefreshFailureAction::Raise).build();
+    daemon.get().await.unwrap();
+
+    peer.kill();
+    run(&mut peer).await;
+    assert!(!open().is_logged_out("a").await.unwrap());
+    daemon.refresh_and_get().await.unwrap();
+    assert_eq!(open().list().await.unwrap(), ["a"]);
+
+    // The store alone, so nothing is revoked.
+    open().log_out("a").await.unwrap();
+    let refreshes = server.auth().refreshes().len();
+    assert_eq!(daemon.refresh_and_get().await.unwrap_err().kind(), TokenErrorKind::LoggedOut);
+    daemon.shutdown().await.unwrap();
+    assert_eq!(server.auth().refreshes().len(), refreshes);
+    assert!(open().is_logged_out("a").await.unwrap() && open().list().await.unwrap().is_empty());
+}
+
+#[tokio::test]
+#[ignore = "needs Redis: run scripts/interop"]
+async fn no_refresh_token_is_spent_while_redis_takes_no_writes() {
+    let ((_peer, url), server) = (start().await, MockServer::start().await.unwrap());
+    let (mut direct, [store, _]) = connect(&url);
+    let primary = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let follow = format!("REPLICAOF 127.0.0.1 {}", primary.local_addr().unwrap().port());
+    let manager =
+        || TokenManager::builder(server.auth().source()).store(store.clone(), "a").build();
+    let first = manager();
+    first.get().await.unwrap();
+    first.refresh_and_get().await.unwrap();
+    first.shutdown().await.unwrap();
+
+    for (harm, cure) in [
+        (&*follow, "REPLICAOF NO ONE"),
+        ("CONFIG SET maxmemory 1", "CONFIG SET maxmemory 0"),
+        ("CONFIG SET min-replicas-to-write 1", "CONFIG SET min-replicas-to-write 0"),
+        ("ACL SETUSER default -hset", "ACL SETUSER default +hset"),
+    ] {
+        order(&mut direct, harm);
+        let error = store.check_writable("a").await.unwrap_err().to_string();
+        assert!(error.contains("Redis at 127.0.0.1") && error.contains("primary"), "{error}");
+        let (tokens, refreshes) = (manager(), server.auth().refreshes().len());
+        tokens.get().await.unwrap();
+        tokens.refresh_and_get().await.unwrap_err();
+        tokens.shutdown().await.unwrap();
+        assert_eq!(server.auth().refreshes().len(), refreshes, "{harm}");
+        order(&mut direct, cure);
+        store.check_writable("a").await.unwrap();
+    }
+    store.check_writable("b").await.unwrap();
+    assert_eq!(store.list().await.unwrap(), ["a"]);
+}
+
+#[tokio::test]
+#[ignore = "needs Redis: run scripts/interop"]
+async fn tokens_are_saved_though_redis_has_filled_up_during_the_refresh() {
+    let (_peer, url) = start().await;
+    let (mut direct, [store, other]) = connect(&url);
+    let _lock = store.lock("a").await.unwrap();
+    order(&mut direct, "CONFIG SET maxmemory 1");
+    other.save("b", &CachedTokens::new("id")).await.unwrap_err();
+    store.save("a", &CachedTokens::new("successor")).await.unwrap();
+    assert_eq!(other.load("a").await.unwrap().unwrap().id_token(), "successor");
 }

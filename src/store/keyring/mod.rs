@@ -53,6 +53,15 @@ impl KeyringStore {
 impl TokenStore for KeyringStore {
     delegate_access!(keychain);
 
+    async fn log_out(&self, account: &str) -> Result<(), BoxError> {
+        self.save(account, &CachedTokens::logged_out()).await
+    }
+
+    async fn is_logged_out(&self, account: &str) -> Result<bool, BoxError> {
+        let stored = self.keychain.access(account, Keychain::read).await?;
+        Ok(stored.is_some_and(|tokens| tokens.is_blank()))
+    }
+
     async fn lock(&self, account: &str) -> Result<StoreLock, BoxError> {
         let (place, suffix) = (self.place.clone(), format!("{}.lock", digest(account)));
         FileLock::wait(move || place.lock_file(&suffix)).await
@@ -79,10 +88,9 @@ impl Keychain {
         let _lock = FileLock::brief(self.lock_file("lock")?)?;
         work(&vault)
     }
-}
 
-impl SyncTokenStore for Keychain {
-    fn load(&self, account: &str) -> Result<Option<CachedTokens>, BoxError> {
+    /// The entry, which is blank after a logout.
+    fn read(&self, account: &str) -> Result<Option<CachedTokens>, BoxError> {
         let Some(json) = self.with(|vault| record::read(vault, &name(account)))? else {
             return Ok(None);
         };
@@ -92,11 +100,17 @@ impl SyncTokenStore for Keychain {
         }
         Ok(tokens)
     }
+}
+
+impl SyncTokenStore for Keychain {
+    fn load(&self, account: &str) -> Result<Option<CachedTokens>, BoxError> {
+        Ok(self.read(account)?.filter(|tokens| !tokens.is_blank()))
+    }
 
     fn save(&self, account: &str, tokens: &CachedTokens) -> Result<(), BoxError> {
         self.with(|vault| {
             record::write(vault, &name(account), Some(&entry::write(tokens)))?;
-            set_listed(vault, account, true)
+            set_listed(vault, account, !tokens.is_blank())
         })
     }
 
@@ -111,8 +125,11 @@ impl SyncTokenStore for Keychain {
         self.with(|vault| {
             let mut accounts = Vec::new();
             for account in index(vault)? {
-                // The user may have deleted the entry by hand.
-                accounts.extend(vault.get(&name(&account))?.map(|_| account));
+                // The user may have deleted the entry by hand, or a logout died before the index.
+                let Some(json) = record::read(vault, &name(&account))? else { continue };
+                if !entry::read(&json).is_some_and(|tokens| tokens.is_blank()) {
+                    accounts.push(account);
+                }
             }
             Ok(accounts)
         })

@@ -28,13 +28,14 @@ const RENEW: &str = "
 const RELEASE: &str = "
     if redis.call('GET', KEYS[1]) ~= ARGV[1] then return 0 end
     return redis.call('DEL', KEYS[1])";
+// Redis lets a script that has begun to write go past `maxmemory`, and `PEXPIRE` needs no memory. So
+// renewing first saves the new tokens on a server that has filled up during the refresh.
 const WRITE: &str = "
     local stored = redis.call('HGET', KEYS[2], ARGV[2]) or ''
-    if redis.call('GET', KEYS[1]) ~= ARGV[1] and stored ~= ARGV[3] and stored ~= ARGV[4] then
-        return 0
-    end
-    if ARGV[4] == '' then redis.call('HDEL', KEYS[2], ARGV[2])
-    else redis.call('HSET', KEYS[2], ARGV[2], ARGV[4]) end
+    if redis.call('GET', KEYS[1]) == ARGV[1] then redis.call('PEXPIRE', KEYS[1], ARGV[3])
+    elseif stored ~= ARGV[4] and stored ~= ARGV[5] then return 0 end
+    if ARGV[5] == '' then redis.call('HDEL', KEYS[2], ARGV[2])
+    else redis.call('HSET', KEYS[2], ARGV[2], ARGV[5]) end
     return 1";
 
 pub(super) struct Lease {
@@ -112,7 +113,7 @@ impl Lease {
 
     /// Writes `entry`, unless the lease is lost and someone else has written since.
     pub(super) async fn write(&self, entry: &str) -> Result<(), BoxError> {
-        let mut command = self.script(WRITE);
+        let mut command = self.timed(WRITE);
         command.arg(&self.entry.lock()[..]).arg(entry);
         if !self.client.run::<bool>(&command).await? {
             return Err(

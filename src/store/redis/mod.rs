@@ -6,7 +6,7 @@ mod server;
 #[cfg(feature = "redis-tls")]
 mod tls;
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
@@ -24,6 +24,12 @@ use crate::token::{BoxError, CachedTokens};
 
 const MIN_LEASE: Duration = Duration::from_millis(100);
 const MAX_LEASE: Duration = Duration::from_secs(3600);
+
+/// Writes an account's entry as it is. Getting the lease does not show that a user may run `HSET`.
+const REWRITE: &str = "
+    local stored = redis.call('HGET', KEYS[1], ARGV[1])
+    redis.call('HSET', KEYS[1], ARGV[1], stored or '')
+    if not stored then redis.call('HDEL', KEYS[1], ARGV[1]) end";
 
 /// Keeps tokens in Redis, so that a fleet of machines can share a login.
 ///
@@ -100,6 +106,19 @@ impl RedisStore {
         format!("{{{}}}:{rest}", self.prefix)
     }
 
+    /// The entry, which is blank after a logout.
+    async fn read(&self, account: &str) -> Result<Option<CachedTokens>, BoxError> {
+        let json: Option<Vec<u8>> =
+            self.client.run(cmd("HGET").arg(self.key("tokens")).arg(account)).await?;
+        Ok(json.and_then(|json| {
+            let tokens = entry::read(&String::from_utf8_lossy(&json));
+            if tokens.is_none() {
+                tracing::warn!(key = self.key("tokens"), account, "malformed entry in Redis");
+            }
+            tokens
+        }))
+    }
+
     /// Deletes the entry for an empty text.
     async fn write(&self, account: &str, entry: &str) -> Result<(), BoxError> {
         let lease = self.local.leases.lock().get(account).cloned();
@@ -114,15 +133,7 @@ impl RedisStore {
 
 impl TokenStore for RedisStore {
     async fn load(&self, account: &str) -> Result<Option<CachedTokens>, BoxError> {
-        let json: Option<Vec<u8>> =
-            self.client.run(cmd("HGET").arg(self.key("tokens")).arg(account)).await?;
-        Ok(json.and_then(|json| {
-            let tokens = entry::read(&String::from_utf8_lossy(&json));
-            if tokens.is_none() {
-                tracing::warn!(key = self.key("tokens"), account, "malformed entry in Redis");
-            }
-            tokens
-        }))
+        Ok(self.read(account).await?.filter(|tokens| !tokens.is_blank()))
     }
 
     async fn save(&self, account: &str, tokens: &CachedTokens) -> Result<(), BoxError> {
@@ -133,10 +144,30 @@ impl TokenStore for RedisStore {
         self.write(account, "").await
     }
 
+    async fn log_out(&self, account: &str) -> Result<(), BoxError> {
+        self.save(account, &CachedTokens::logged_out()).await
+    }
+
+    async fn is_logged_out(&self, account: &str) -> Result<bool, BoxError> {
+        Ok(self.read(account).await?.is_some_and(|tokens| tokens.is_blank()))
+    }
+
+    async fn check_writable(&self, account: &str) -> Result<(), BoxError> {
+        let mut command = cmd("EVAL");
+        command.arg(REWRITE).arg(1).arg(self.key("tokens")).arg(account);
+        self.client.run(&command).await.map_err(|error| {
+            format!("{error}; use a running primary with free memory, as a user who may write")
+                .into()
+        })
+    }
+
     async fn list(&self) -> Result<Vec<String>, BoxError> {
-        let mut accounts: Vec<_> = self.client.run(cmd("HKEYS").arg(self.key("tokens"))).await?;
-        accounts.sort();
-        Ok(accounts)
+        let entries: BTreeMap<String, Vec<u8>> =
+            self.client.run(cmd("HGETALL").arg(self.key("tokens"))).await?;
+        let blank = |json: &[u8]| {
+            entry::read(&String::from_utf8_lossy(json)).is_some_and(|tokens| tokens.is_blank())
+        };
+        Ok(entries.into_iter().filter(|(_, json)| !blank(json)).map(|(name, _)| name).collect())
     }
 
     async fn lock(&self, account: &str) -> Result<StoreLock, BoxError> {

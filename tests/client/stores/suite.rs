@@ -1,5 +1,8 @@
 //! The conformance suite passes good stores, and names what is wrong with bad ones.
 
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex};
+
 use tonic_reauth::store::{MemoryStore, StoreLock, TokenStore};
 use tonic_reauth::testing::StoreSuite;
 use tonic_reauth::{BoxError, CachedTokens};
@@ -13,6 +16,7 @@ enum Flaw {
     IgnoresCase,
     KeepsCleared,
     ListsNothing,
+    TakesLossForLogout,
     NoLock,
     OneLockForAll,
 }
@@ -47,6 +51,10 @@ impl TokenStore for Flawed {
         if self.1 == Flaw::KeepsCleared { Ok(()) } else { self.0.clear(&self.key(account)).await }
     }
 
+    async fn is_logged_out(&self, account: &str) -> Result<bool, BoxError> {
+        Ok(self.1 == Flaw::TakesLossForLogout && self.load(account).await?.is_none())
+    }
+
     async fn list(&self) -> Result<Vec<String>, BoxError> {
         if self.1 == Flaw::ListsNothing { Ok(Vec::new()) } else { self.0.list().await }
     }
@@ -57,6 +65,21 @@ impl TokenStore for Flawed {
             Flaw::OneLockForAll => self.0.lock("").await,
             _ => self.0.lock(account).await,
         }
+    }
+}
+
+/// Has only the two methods that a store must have.
+#[derive(Clone, Default)]
+struct Minimal(Arc<Mutex<HashMap<String, CachedTokens>>>);
+
+impl TokenStore for Minimal {
+    async fn load(&self, account: &str) -> Result<Option<CachedTokens>, BoxError> {
+        Ok(self.0.lock().unwrap().get(account).cloned())
+    }
+
+    async fn save(&self, account: &str, tokens: &CachedTokens) -> Result<(), BoxError> {
+        self.0.lock().unwrap().insert(account.to_owned(), tokens.clone());
+        Ok(())
     }
 }
 
@@ -74,6 +97,7 @@ async fn each_flaw_is_named() {
         (Flaw::IgnoresCase, "\"accounts\""),
         (Flaw::KeepsCleared, "still there"),
         (Flaw::ListsNothing, "the list"),
+        (Flaw::TakesLossForLogout, "counts as logged out"),
         (Flaw::NoLock, "did not wait"),
         (Flaw::OneLockForAll, "it hung"),
     ] {
@@ -85,6 +109,8 @@ async fn each_flaw_is_named() {
 #[tokio::test(start_paused = true)]
 async fn a_store_passes_for_what_it_offers() {
     suite(Flaw::None).run().await.unwrap();
+    let minimal = Minimal::default();
+    StoreSuite::new(minimal.clone(), minimal).without_lock().without_list().run().await.unwrap();
     suite(Flaw::NoLock).without_lock().run().await.unwrap();
     suite(Flaw::ListsNothing).without_list().run().await.unwrap();
 }
