@@ -10,6 +10,7 @@ mod keyring;
 mod login;
 #[cfg(target_os = "linux")]
 mod machines;
+mod mixed_fleet;
 mod moto;
 mod nginx;
 mod oidc;

@@ -69,8 +69,12 @@ async fn json(request: reqwest::RequestBuilder) -> Value {
     serde_json::from_slice(&request.send().await.unwrap().bytes().await.unwrap()).unwrap()
 }
 
-/// Fills in the four forms: the code, its confirmation, the login and the consent.
 pub(crate) async fn approve(uri: &str, code: &str) {
+    approve_as("alice", uri, code).await;
+}
+
+/// Fills in the four forms: the code, its confirmation, the login and the consent.
+pub(crate) async fn approve_as(user: &str, uri: &str, code: &str) {
     let (client, mut cookies) = (http_client(), BTreeMap::new());
     let mut visit = async |mut request: reqwest::RequestBuilder| {
         for _ in 0..10 {
@@ -92,7 +96,7 @@ pub(crate) async fn approve(uri: &str, code: &str) {
     for fields in [
         &[("user_code", code)][..],
         &[("user_code", code), ("confirm", "yes")],
-        &[("prompt", "login"), ("login", "alice"), ("password", "any")],
+        &[("prompt", "login"), ("login", user), ("password", "any")],
         &[("prompt", "consent")],
     ] {
         let after = |mark| page.split(mark).nth(1).and_then(|rest| rest.split('"').next());

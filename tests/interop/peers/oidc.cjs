@@ -1,5 +1,8 @@
-// oidc-provider with rotating refresh tokens, and two routes for the tests:
-// /counts tells what the token endpoint did, and /expire ends every access token.
+// oidc-provider with rotating refresh tokens, and three routes for the tests:
+// /counts tells what the token endpoint did, /expire ends every access token, and
+// /delay?refresh=MS&introspection=MS holds back those replies once the work is done.
+const { setTimeout: sleep } = require("node:timers/promises");
+
 const port = Number(process.argv[2]);
 const confidential = { redirect_uris: [], response_types: [], client_secret: "s:e&c=ret" };
 
@@ -26,7 +29,9 @@ import(require.resolve("oidc-provider")).then(({ default: Provider }) => {
     clockTolerance: 0,
   });
 
-  const counts = { granted: 0, refused: 0 };
+  const counts = { granted: 0, refused: 0, reused: 0 };
+  const presented = new Set();
+  const delays = { refresh: 0, introspection: 0 };
   const live = [];
   provider.on("grant.success", () => counts.granted++);
   provider.on("grant.error", (_, { error }) => (counts.refused += error === "invalid_grant"));
@@ -35,8 +40,19 @@ import(require.resolve("oidc-provider")).then(({ default: Provider }) => {
   provider.use(async (context, next) => {
     if (context.path === "/expire") {
       await Promise.all(live.splice(0).map((token) => token.destroy()));
+    } else if (context.path === "/delay") {
+      Object.assign(delays, context.query);
     } else if (context.path !== "/counts") {
-      return next();
+      await next();
+      const token = context.oidc?.params?.refresh_token;
+      if (token) {
+        counts.reused += presented.has(token);
+        presented.add(token);
+        await sleep(Number(delays.refresh));
+      } else if (context.path === "/token/introspection") {
+        await sleep(Number(delays.introspection));
+      }
+      return;
     }
     context.body = counts;
   });
