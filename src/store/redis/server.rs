@@ -29,8 +29,8 @@ impl Server {
         }
         // The application may have turned on a TLS feature of the `redis` crate.
         let client = redis::Client::open(url).map_err(|error| match plain {
-            Some(plain) if redis::Client::open(plain.as_str()).is_ok() => invalid(NO_TLS),
-            _ => invalid(error),
+            Some(plain) => redis::Client::open(plain).map_or_else(invalid, |_| invalid(NO_TLS)),
+            None => invalid(error),
         })?;
         Ok(Self {
             client,
@@ -101,6 +101,7 @@ mod tests {
             let error = refused(&format!("{url}#insecure")).unwrap();
             assert!(error.contains("`redis-tls`") && !error.contains("hunter2"), "{error}");
         }
+        assert!(refused("rediss://db/x#insecure").unwrap().contains("database number"));
         assert_eq!(refused("redis://db"), None);
     }
 }
