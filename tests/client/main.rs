@@ -6,6 +6,7 @@ mod notifier;
 mod options;
 mod reconnect;
 mod sources;
+#[cfg(feature = "tls")]
 mod stacks;
 mod stores;
 mod streams;

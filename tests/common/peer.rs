@@ -85,7 +85,7 @@ pub(crate) fn free_port() -> u16 {
 
 /// A file of `tests/interop/peers`.
 pub(crate) fn script(name: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/interop/peers").join(name)
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("interop/peers").join(name)
 }
 
 /// Runs a command to its end, and returns its output.

@@ -23,7 +23,8 @@ impl Grpcio {
         let mut peer = Peer::new();
         let mut command = Command::new("python3");
         command.arg(script("grpcio_server.py")).arg(peer.port.to_string());
-        peer.start(command.env("PYTHONPATH", concat!(env!("CARGO_MANIFEST_DIR"), "/proto"))).await;
+        peer.start(command.env("PYTHONPATH", concat!(env!("CARGO_MANIFEST_DIR"), "/../proto")))
+            .await;
 
         let (control, logins) =
             (EchoClient::new(peer.endpoint().connect_lazy()), Arc::new(AtomicUsize::new(0)));

@@ -7,7 +7,7 @@ use tonic_reauth::CachedTokens;
 use tonic_reauth::store::TokenStore;
 
 pub(crate) fn fixture(name: &str) -> String {
-    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures");
+    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("fixtures");
     std::fs::read_to_string(folder.join(name)).unwrap()
 }
 

@@ -9,7 +9,7 @@ use tonic_reauth::issuer::IssuerErrorKind::*;
 use crate::site::*;
 
 fn fixture(name: &str) -> String {
-    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/issuer");
+    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("fixtures/issuer");
     std::fs::read_to_string(folder.join(name)).unwrap()
 }
 
