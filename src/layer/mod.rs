@@ -6,6 +6,8 @@
 mod body;
 mod builder;
 mod call;
+#[cfg(feature = "channel")]
+mod channel;
 mod connect;
 mod deadline;
 mod future;

@@ -1,6 +1,8 @@
 //! The client's half, against the mock server and scripted services.
 
 mod calls;
+#[cfg(feature = "channel")]
+mod channel;
 mod contract;
 mod notifier;
 mod options;

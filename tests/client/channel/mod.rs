@@ -1,0 +1,12 @@
+//! The layer behind a real `Channel`, and as a boxed service.
+
+mod replays;
+
+use tonic::transport::Channel;
+use tonic_reauth::testing::proto::echo_client::EchoClient;
+
+use crate::common::Fixture;
+
+fn bridged(f: &Fixture) -> EchoClient<Channel> {
+    EchoClient::new(f.channel.clone().into_channel())
+}
