@@ -90,6 +90,8 @@ mod manual {
         readme "../README.md"
         layer "../docs/layer.md"
         recovery "../docs/recovery.md"
+        #[cfg(feature = "channel")]
+        channel "../docs/channel.md"
         manager "../docs/manager.md"
         streams "../docs/streams.md"
         testing "../docs/testing.md"

@@ -1,7 +1,6 @@
 //! The client's half, against the mock server and scripted services.
 
 mod calls;
-#[cfg(feature = "channel")]
 mod channel;
 mod contract;
 mod notifier;

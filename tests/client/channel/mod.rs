@@ -1,6 +1,11 @@
 //! The layer behind a real `Channel`, and as a boxed service.
 
+mod flow;
+mod lifetime;
+mod passing;
+mod probe;
 mod replays;
+mod statuses;
 
 use tonic::transport::Channel;
 use tonic_reauth::testing::proto::echo_client::EchoClient;
