@@ -1,6 +1,7 @@
 //! What the test programs share. Each uses a part of it.
 #![allow(dead_code, unused_imports)]
 
+pub(crate) mod etcd;
 mod logs;
 mod mock;
 pub(crate) mod peer;

@@ -1,4 +1,3 @@
-use std::process::Command;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
@@ -13,7 +12,7 @@ use tonic_reauth::*;
 use self::client::proto::auth_client::AuthClient;
 use self::client::proto::kv_client::KvClient;
 use self::client::proto::*;
-use crate::common::peer::{Peer, free_port, run};
+use crate::common::etcd::Etcd;
 use crate::common::promptly;
 
 #[path = "../../examples/etcd/client.rs"]
@@ -21,43 +20,7 @@ mod client;
 #[path = "../../examples/etcd/rejection.rs"]
 mod rejection;
 
-/// etcd with a root user, and JWTs that last two seconds.
-struct Etcd {
-    peer: Peer,
-    cluster_url: String,
-}
-
 impl Etcd {
-    async fn new() -> Self {
-        let mut etcd =
-            Self { peer: Peer::new(), cluster_url: format!("http://127.0.0.1:{}", free_port()) };
-        for arguments in ["genrsa -out key.pem 2048", "rsa -in key.pem -pubout -out public.pem"] {
-            run(Command::new("openssl")
-                .args(arguments.split(' '))
-                .current_dir(etcd.peer.dir.path()));
-        }
-        etcd.start().await;
-        for arguments in
-            ["user add root:secret", "role add root", "user grant-role root root", "auth enable"]
-        {
-            run(Command::new("etcdctl")
-                .args(["--endpoints", &etcd.peer.url()])
-                .args(arguments.split(' ')));
-        }
-        etcd
-    }
-
-    async fn start(&mut self) {
-        let (url, cluster) = (self.peer.url(), &self.cluster_url);
-        let arguments = format!(
-            "--data-dir data --bcrypt-cost 4 --heartbeat-interval 20 --election-timeout 200 \
-             --auth-token jwt,pub-key=public.pem,priv-key=key.pem,sign-method=RS256,ttl=2s \
-             --listen-client-urls {url} --advertise-client-urls {url} --listen-peer-urls {cluster} \
-             --initial-advertise-peer-urls {cluster} --initial-cluster default={cluster}"
-        );
-        self.peer.start(Command::new("etcd").args(arguments.split(' '))).await;
-    }
-
     fn connect(&self, password: &str) -> (client::Etcd, Reasons) {
         let reasons = Reasons::default();
         let hooks = |tokens: TokenManagerBuilder| tokens.hooks(reasons.clone());
