@@ -13,7 +13,7 @@ use crate::common::authority::Authority;
 use crate::common::contenders::{Contender, contender, ours};
 use crate::common::{median, quantile};
 
-const ROUNDS: usize = 150;
+const ROUNDS: usize = 120;
 
 async fn compare(field: &[(&str, Contender); 3], callers: usize, calls: usize) {
     let mut rounds = Vec::new();
@@ -47,6 +47,6 @@ async fn main() {
         ("into_boxed", contender(plain.clone().into_boxed())),
         ("into_channel", contender(plain.into_channel())),
     ];
-    compare(&field, 32, 50).await;
-    compare(&field, 1, 200).await;
+    compare(&field, 32, 25).await;
+    compare(&field, 1, 50).await;
 }

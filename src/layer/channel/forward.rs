@@ -34,8 +34,12 @@ pub(super) async fn forward<S: Transport, P: CurrentTokenProvider>(
     request: Request<RecvStream>,
     mut respond: SendResponse<Bytes>,
 ) {
-    let cancelled = poll_fn(|cx| respond.poll_reset(cx));
-    if let Some(answer) = rt::unless(cancelled, call(service, request)).await {
+    let answer = {
+        // Pinned here, so that `unless` holds a reference and not a second copy of a large future.
+        let call = pin!(call(service, request));
+        rt::unless(poll_fn(|cx| respond.poll_reset(cx)), call).await
+    };
+    if let Some(answer) = answer {
         // This fails only if the caller has gone.
         let _ = response::send(answer, respond).await;
     }
@@ -62,7 +66,8 @@ async fn call<S: Transport, P: CurrentTokenProvider>(
 
     // The layer reads the body as soon as it has a token.
     if untouched.strong_count() > 0 {
-        if let Some(answer) = rt::unless(rt::sleep(SUSPICIOUS_WAIT), &mut answer).await {
+        // Boxed, to keep the usual call's future small.
+        if let Some(answer) = Box::pin(rt::unless(rt::sleep(SUSPICIOUS_WAIT), &mut answer)).await {
             return answer;
         }
         if untouched.strong_count() > 0 {
