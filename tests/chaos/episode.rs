@@ -1,171 +1,236 @@
-//! An episode ends the tokens in one way, under any mix of other faults, and waits for the recovery.
+//! Injects the faults. An episode ends the tokens up to three times, under any mix of other faults.
 //!
-//! Tokens end once in an episode: a call whose retry is revoked as well fails by design.
+//! A spell is a row of episodes that wait for nothing, so one call can meet them all. Most spells end
+//! in time for every call to succeed. A few outlast the patience. A fixed calm follows each.
 
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep, sleep_until};
+use tonic_reauth::SourceError;
 use tonic_reauth::testing::RejectionShape;
 
-use crate::common::{Client, EARLY_SHAPES, promptly, say};
-use crate::faults::Excuse;
-use crate::{World, clock};
+use crate::clock;
+use crate::common::EARLY_SHAPES;
+use crate::judge::{PATIENCE, RECOVERY};
+use crate::timeline::{Ending, Fault, Injected};
+use crate::world::World;
 
+/// With the recovery that follows it, this fits into the patience.
+const SHORT_SPELL: Duration = Duration::from_millis(2500);
+const LONG_SPELL: Duration = PATIENCE.saturating_add(Duration::from_secs(1));
+const SHORT_LIFETIME: Duration = Duration::from_millis(1200);
 const HOUR: Duration = Duration::from_secs(3600);
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-enum Ending {
-    Revocation,
-    LoginRevocation,
-    EarlyExpiry,
-    ShortLifetime,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-enum Fault {
-    SlowSource,
-    FailingSource,
-    PanickingSource,
-    FailingStore,
-    ClockJump,
-    Restart,
-}
-
 const ENDINGS: [Ending; 4] =
-    [Ending::Revocation, Ending::LoginRevocation, Ending::EarlyExpiry, Ending::ShortLifetime];
-const FAULTS: [Fault; 6] = [
+    [Ending::Revocation, Ending::LoginRevocation, Ending::EarlyExpiry, Ending::EarlyRefresh];
+const FAULTS: [Fault; 14] = [
     Fault::SlowSource,
     Fault::FailingSource,
     Fault::PanickingSource,
+    Fault::SourceBlip,
     Fault::FailingStore,
-    Fault::ClockJump,
+    Fault::FlakyStore,
+    Fault::Lag,
+    Fault::ProxyLacksKey,
+    Fault::RevokedAtIssue,
+    Fault::ShortLifetime,
+    Fault::ClockAhead,
+    Fault::ClockBack,
+    Fault::GoAway,
     Fault::Restart,
 ];
+/// Each of these stops every call, once the tokens have been revoked.
+const LONG_FAULTS: [Fault; 4] =
+    [Fault::FailingSource, Fault::FailingStore, Fault::ProxyLacksKey, Fault::Restart];
 
 pub(crate) struct Director {
     random: fastrand::Rng,
-    episodes: usize,
+    spells: usize,
+    /// The faults that no short spell has had yet.
+    unseen: Vec<Fault>,
+    /// The long spells take the faults in turn.
+    next_long: usize,
 }
 
 impl Director {
     pub(crate) fn new(seed: u64) -> Self {
-        Self { random: fastrand::Rng::with_seed(seed), episodes: 0 }
+        let (random, next_long) =
+            (fastrand::Rng::with_seed(seed), seed as usize % LONG_FAULTS.len());
+        Self { random, spells: 0, unseen: FAULTS.into(), next_long }
     }
 
     pub(crate) fn has_shown_all(&self) -> bool {
-        self.episodes >= FAULTS.len()
+        self.unseen.is_empty()
     }
 
-    fn millis(&mut self, most: u64) -> Duration {
-        Duration::from_millis(self.random.u64(..=most))
+    fn up_to(&mut self, most: Duration) -> Duration {
+        most.mul_f64(self.random.f64())
     }
 
-    pub(crate) async fn episode(&mut self, world: &World) {
-        let (auth, faults) = (world.server.auth(), &world.faults);
-        let ending = ENDINGS.get(self.episodes).copied().or(self.random.choice(ENDINGS)).unwrap();
-        let mut mix = Vec::from(FAULTS);
-        mix.retain(|fault| FAULTS.get(self.episodes) == Some(fault) || self.random.u8(..6) == 0);
-        self.episodes += 1;
-        world.count(format!("episodes of {ending:?}"), 1);
+    pub(crate) async fn spell(&mut self, world: &World) {
+        self.spells += 1;
+        let is_long = self.spells % 6 == 3;
+        world.timeline.begin(Injected::Spell);
+        if is_long {
+            self.long_spell(world).await;
+        } else {
+            self.short_spell(world).await;
+        }
+        world.timeline.end(Injected::Spell, Duration::ZERO);
+        if is_long {
+            // The manager may be backing off. The judge limits how long that may take.
+            world.until_calls_work().await;
+        }
+        sleep(RECOVERY).await;
+    }
 
+    async fn short_spell(&mut self, world: &World) {
+        world.count("spells shorter than the patience", 1);
+        let end = Instant::now() + SHORT_SPELL;
+        // Many faults at once keep the calls waiting. With few, they get further before the next ending.
+        let rarity = self.random.choice([8, 16, 64]).unwrap();
+        while let Some(left) = end.checked_duration_since(Instant::now()) {
+            let most = if self.random.u8(..6) == 0 { left } else { left.min(SHORT_SPELL / 6) };
+            let length = self.up_to(most).max(Duration::from_millis(50));
+            let forced = self.unseen.pop();
+            let mut mix = Vec::from(FAULTS);
+            mix.retain(|&fault| Some(fault) == forced || self.random.u8(..rarity) == 0);
+            self.unseen.retain(|fault| !mix.contains(fault));
+            // A token that is issued at the episode's end is known by the spell's end.
+            let lag = self.up_to(left.saturating_sub(length).min(Duration::from_secs(1)));
+            self.episode(world, &mix, length, lag).await;
+        }
+    }
+
+    async fn long_spell(&mut self, world: &World) {
+        let fault = LONG_FAULTS[self.next_long % LONG_FAULTS.len()];
+        self.next_long += 1;
+        world.count(format!("spells longer than the patience: {fault:?}"), 1);
+        if fault == Fault::Restart {
+            self.end_tokens(world, Ending::Revocation);
+            return self.strike(world, fault, LONG_SPELL).await;
+        }
+        self.switch_on(world, fault, Duration::ZERO);
+        self.end_tokens(world, Ending::Revocation);
+        sleep(LONG_SPELL).await;
+        switch_off(world, fault);
+    }
+
+    async fn episode(&mut self, world: &World, mix: &[Fault], length: Duration, lag: Duration) {
+        let (auth, start) = (world.server.auth(), Instant::now());
         let shape = self.random.choice(EARLY_SHAPES).unwrap();
-        if shape == RejectionShape::AfterHeaders || ending == Ending::ShortLifetime {
-            faults.begin(Excuse::Late);
+        if shape == RejectionShape::AfterHeaders {
+            world.timeline.begin(Injected::HeadersFirst);
         }
-        faults.begin(Excuse::Cut);
         auth.set_rejection_shape(shape);
-        if ending == Ending::ShortLifetime {
-            auth.set_token_lifetime(Duration::from_millis(1200));
-            renew(world).await;
-        }
-        for &fault in &mix {
+        for &fault in mix {
             world.count(format!("episodes with {fault:?}"), 1);
-            self.begin(world, fault);
+            self.switch_on(world, fault, lag);
         }
-        sleep(self.millis(30)).await;
-        match ending {
+
+        let endings = self.random.u32(1..=3);
+        for ending in 0..endings {
+            sleep(self.up_to(length / 8)).await;
+            let how = self.random.choice(ENDINGS).unwrap();
+            self.end_tokens(world, how);
+            if ending == 0 {
+                for &fault in mix {
+                    let downtime = self.up_to(length / 2);
+                    self.strike(world, fault, downtime).await;
+                }
+            }
+        }
+        sleep_until(start + length).await;
+
+        mix.iter().for_each(|&fault| switch_off(world, fault));
+        auth.set_rejection_shape(RejectionShape::TrailersOnly);
+        if shape == RejectionShape::AfterHeaders {
+            world.timeline.end(Injected::HeadersFirst, Duration::ZERO);
+        }
+    }
+
+    fn end_tokens(&mut self, world: &World, ending: Ending) {
+        let auth = world.server.auth();
+        world.count(format!("endings by {ending:?}"), 1);
+        world.timeline.during(Injected::Ending(ending), || match ending {
             Ending::Revocation => auth.revoke_tokens(),
             Ending::EarlyExpiry => auth.expire_tokens(),
+            Ending::EarlyRefresh => world.managers[self.random.usize(..2)].refresh(),
             Ending::LoginRevocation => {
                 auth.revoke_logins();
-                faults.last_spent.lock().unwrap().clear();
+                world.faults.last_spent.lock().unwrap().clear();
             }
-            Ending::ShortLifetime => sleep(Duration::from_millis(1200)).await,
-        }
-        sleep(self.millis(20)).await;
-        if mix.contains(&Fault::Restart) {
-            world.server.restart(self.millis(100)).await;
-        }
-        sleep(self.millis(150)).await;
-
-        for switch in [&faults.source_fails, &faults.source_panics, &faults.store_fails] {
-            switch.store(false, SeqCst);
-        }
-        auth.set_source_delay(Duration::ZERO);
-        auth.set_token_lifetime(HOUR);
-        if ending == Ending::ShortLifetime {
-            renew(world).await;
-        }
-        recover(world).await;
-        drop(promptly(world.calls.write()).await);
-        faults.end_all();
-        sleep(self.millis(50)).await;
+        });
     }
 
-    fn begin(&mut self, world: &World, fault: Fault) {
-        let switch = match fault {
-            Fault::SlowSource => return world.server.auth().set_source_delay(self.millis(300)),
-            Fault::ClockJump => {
-                let hours = self.random.i32(1..50) * if self.random.bool() { 1 } else { -1 };
-                if hours > 0 {
-                    world.faults.begin(Excuse::Late);
-                }
-                return clock::jump(hours * 3600);
-            }
-            Fault::Restart => return world.faults.begin(Excuse::Restart),
-            Fault::FailingSource => &world.faults.source_fails,
-            Fault::PanickingSource => &world.faults.source_panics,
-            Fault::FailingStore => &world.faults.store_fails,
-        };
-        world.faults.begin(Excuse::Outage);
-        switch.store(true, SeqCst);
-    }
-}
-
-async fn until(mut done: impl AsyncFnMut() -> bool) {
-    promptly(async {
-        while !done().await {
-            sleep(Duration::from_millis(20)).await;
+    /// Injects a fault that happens once, just as the calls are being rejected.
+    async fn strike(&mut self, world: &World, fault: Fault, downtime: Duration) {
+        if lasts(fault) {
+            return;
         }
-    })
-    .await;
-}
+        sleep(self.up_to(Duration::from_millis(5))).await;
+        let hours = self.random.i32(1..50);
+        world.timeline.begin(Injected::Fault(fault));
+        match fault {
+            Fault::ClockAhead => clock::jump(hours * 3600),
+            Fault::ClockBack => clock::jump(hours * -3600),
+            Fault::GoAway => world.server.go_away().await,
+            _ => world.server.restart(downtime).await,
+        }
+        world.timeline.end(Injected::Fault(fault), Duration::ZERO);
+    }
 
-/// Gives both clients tokens of the lifetime that is set now. A first refresh may join an older one,
-/// and a second adopt the other client's token.
-async fn renew(world: &World) {
-    for (tokens, _) in &world.clients {
-        for _ in 0..3 {
-            until(async || tokens.refresh_and_get().await.is_ok()).await;
+    fn switch_on(&mut self, world: &World, fault: Fault, lag: Duration) {
+        if !lasts(fault) {
+            return;
+        }
+        let auth = world.server.auth();
+        world.timeline.begin(Injected::Fault(fault));
+        match fault {
+            Fault::SlowSource => auth.set_source_delay(self.up_to(Duration::from_millis(300))),
+            Fault::SourceBlip => auth.fail_next_fetches(self.random.usize(1..=3), blip()),
+            Fault::Lag => auth.set_token_lag(lag),
+            Fault::RevokedAtIssue => auth.revoke_next_tokens(self.random.usize(1..=2)),
+            Fault::ShortLifetime => auth.set_token_lifetime(SHORT_LIFETIME),
+            _ => set_outage(world, fault, true),
         }
     }
 }
 
-/// Waits until both clients can call and refresh again.
-async fn recover(world: &World) {
-    for (tokens, channel) in &world.clients {
-        if world.faults.held_since(world.faults.now(), Excuse::Outage) {
-            until(async || tokens.refresh_and_get().await.is_ok()).await;
-        }
-        until(async || Client::new(channel.clone()).unary(say("a")).await.is_ok()).await;
-    }
+fn lasts(fault: Fault) -> bool {
+    !matches!(fault, Fault::ClockAhead | Fault::ClockBack | Fault::GoAway | Fault::Restart)
 }
 
-pub(crate) async fn rest(world: &World) {
-    world.server.drop_connections().await;
-    recover(world).await;
-    sleep(Duration::from_millis(200)).await;
-    world.server.auth().clear_history();
-    world.server.notifier().clear_history();
+fn blip() -> SourceError {
+    SourceError::transient("a blip")
+}
+
+fn switch_off(world: &World, fault: Fault) {
+    if !lasts(fault) {
+        return;
+    }
+    let auth = world.server.auth();
+    match fault {
+        Fault::SlowSource => auth.set_source_delay(Duration::ZERO),
+        Fault::SourceBlip => auth.fail_next_fetches(0, blip()),
+        Fault::Lag => auth.set_token_lag(Duration::ZERO),
+        Fault::RevokedAtIssue => auth.revoke_next_tokens(0),
+        Fault::ShortLifetime => auth.set_token_lifetime(HOUR),
+        _ => set_outage(world, fault, false),
+    }
+    // The last short-lived token has yet to expire.
+    let tail = if fault == Fault::ShortLifetime { SHORT_LIFETIME } else { Duration::ZERO };
+    world.timeline.end(Injected::Fault(fault), tail);
+}
+
+fn set_outage(world: &World, fault: Fault, on: bool) {
+    match fault {
+        Fault::FailingSource => world.faults.source_fails.store(on, SeqCst),
+        Fault::PanickingSource => world.faults.source_panics.store(on, SeqCst),
+        Fault::FailingStore => world.faults.store_fails.store(on, SeqCst),
+        Fault::FlakyStore => world.faults.store_is_flaky.store(on, SeqCst),
+        Fault::ProxyLacksKey => world.server.auth().set_reject_new_tokens(on),
+        _ => unreachable!("{fault:?} is no outage"),
+    }
 }

@@ -1,4 +1,4 @@
-//! A source and a store that fail on demand, and the record of when which fault was on.
+//! A source and a store that fail on demand.
 
 use std::collections::VecDeque;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
@@ -17,32 +17,17 @@ pub(crate) fn assert_no_secret(text: &str) {
     assert_eq!(leak, None, "a token was shown");
 }
 
-/// What may fail a call that overlaps it.
-#[derive(Clone, Copy, Debug)]
-pub(crate) enum Excuse {
-    /// The source or the store fails, or the manager is backing off from that.
-    Outage,
-    Restart,
-    /// The server ends the tokens, and cuts the calls that carry them.
-    Cut,
-    /// It sends its headers before a rejection, or tokens expire in the middle of calls, by its clock or
-    /// by one that has jumped ahead. A streaming request is then not replayed.
-    Late,
-}
-
-/// For each excuse, a count that is odd while it holds.
-pub(crate) type Moment = [u64; 4];
-
 #[derive(Default)]
 pub(crate) struct Faults {
     pub(crate) source_fails: AtomicBool,
     pub(crate) source_panics: AtomicBool,
     pub(crate) store_fails: AtomicBool,
+    /// Half of the store's steps fail.
+    pub(crate) store_is_flaky: AtomicBool,
     pub(crate) spent: AtomicU64,
     pub(crate) spent_twice: AtomicU64,
     /// The last refresh tokens that were spent, of the login that is live.
     pub(crate) last_spent: Mutex<VecDeque<String>>,
-    moment: Mutex<Moment>,
     random: Mutex<fastrand::Rng>,
 }
 
@@ -51,26 +36,10 @@ impl Faults {
         Self { random: fastrand::Rng::with_seed(seed).into(), ..Self::default() }
     }
 
-    pub(crate) fn now(&self) -> Moment {
-        *self.moment.lock().unwrap()
-    }
-
-    pub(crate) fn begin(&self, excuse: Excuse) {
-        self.moment.lock().unwrap()[excuse as usize] |= 1;
-    }
-
-    pub(crate) fn end_all(&self) {
-        self.moment.lock().unwrap().iter_mut().for_each(|count| *count += *count % 2);
-    }
-
-    pub(crate) fn held_since(&self, then: Moment, excuse: Excuse) -> bool {
-        let [then, now] = [then, self.now()].map(|moment| moment[excuse as usize]);
-        then % 2 == 1 || then != now
-    }
-
     /// Errors quote the tokens, as careless code would.
     fn store_step(&self, tokens: Option<&CachedTokens>) -> Result<(), BoxError> {
-        let fails = self.store_fails.load(SeqCst) && self.random.lock().unwrap().bool();
+        let fails = self.store_fails.load(SeqCst)
+            || self.store_is_flaky.load(SeqCst) && self.random.lock().unwrap().bool();
         let quoted = tokens.map(|tokens| (tokens.id_token(), tokens.refresh_token()));
         if fails { Err(format!("the store broke on {quoted:?}").into()) } else { Ok(()) }
     }

@@ -1,6 +1,5 @@
-//! The callers, and what each may and may not see.
+//! The callers. Each checks its replies, and brings its failures before the judge.
 
-use std::error::Error as _;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
@@ -9,30 +8,27 @@ use futures_util::stream::BoxStream;
 use futures_util::{StreamExt as _, stream};
 use tokio::time::{sleep, timeout};
 use tonic::transport::Channel;
-use tonic::{Code, Status};
+use tonic::{Request, Status};
+use tonic_reauth::AuthService;
 use tonic_reauth::testing::proto::{EchoRequest, Event};
-use tonic_reauth::{AuthService, TokenError, TokenErrorKind};
 
-use crate::World;
 use crate::common::{Client, Kind, hasty, notifier, promptly, watch};
-use crate::faults::{Excuse, assert_no_secret};
+use crate::judge::Call;
+use crate::world::{Route, World};
 
 const PARTS: u32 = 3;
 
-/// How far a call got.
-#[derive(Debug, Default)]
-struct Progress {
-    headers: bool,
-    messages: u32,
+fn within<T>(deadline: Option<Duration>, message: T) -> Request<T> {
+    let mut request = Request::new(message);
+    if let Some(deadline) = deadline {
+        request.set_timeout(deadline);
+    }
+    request
 }
 
 /// Makes one call, and checks that each message comes once and in its place.
-async fn attempt(
-    client: &mut Client,
-    kind: Kind,
-    id: u64,
-    got: &mut Progress,
-) -> Result<(), Status> {
+async fn attempt(client: &mut Client, id: u64, call: &mut Call) -> Result<(), Status> {
+    let got = &mut call.got;
     let text = move |part: u32| format!("{id}.{part} ");
     let request =
         move |part| EchoRequest { text: text(part), repeat: PARTS, delay_ms: (id % 3) as u32 };
@@ -40,15 +36,16 @@ async fn attempt(
         sleep(Duration::from_millis(id % 2)).await;
         request(part)
     });
-    let (mut replies, step) = match kind {
+    let (one, parts) = (within(call.deadline, request(0)), within(call.deadline, parts));
+    let (mut replies, step) = match call.kind {
         Kind::Unary => {
-            return client.unary(request(0)).await.map(|r| assert_eq!(r.get_ref().text, text(0)));
+            return client.unary(one).await.map(|r| assert_eq!(r.get_ref().text, text(0)));
         }
         Kind::ClientStream => {
             let whole: String = (0..PARTS).map(text).collect();
             return client.client_stream(parts).await.map(|r| assert_eq!(r.get_ref().text, whole));
         }
-        Kind::ServerStream => (client.server_stream(request(0)).await?.into_inner(), 0),
+        Kind::ServerStream => (client.server_stream(one).await?.into_inner(), 0),
         Kind::Bidi => (client.bidi(parts).await?.into_inner(), 1),
     };
     got.headers = true;
@@ -60,53 +57,39 @@ async fn attempt(
     Ok(())
 }
 
-/// Why no refresh could have mended this failure, if that is so.
-fn excuse(kind: Kind, got: &Progress, status: &Status) -> Option<Excuse> {
-    let ours = status.source().and_then(|source| source.downcast_ref()).map(TokenError::kind);
-    match (status.code(), ours, kind) {
-        (Code::Unavailable, Some(TokenErrorKind::Unavailable | TokenErrorKind::Store), _) => {
-            Some(Excuse::Outage)
-        }
-        (_, Some(_), _) => None,
-        (Code::Unauthenticated, _, Kind::ServerStream) if got.messages > 0 => Some(Excuse::Cut),
-        (Code::Unauthenticated, _, Kind::Bidi) if got.headers => Some(Excuse::Cut),
-        (Code::Unauthenticated, _, Kind::ClientStream | Kind::Bidi) => Some(Excuse::Late),
-        (Code::Unauthenticated, ..) => None,
-        _ => Some(Excuse::Restart),
-    }
-}
-
 pub(crate) async fn call(
     world: Arc<World>,
-    client: usize,
+    route: Route,
     kind: Kind,
     mut random: fastrand::Rng,
     stop: Arc<AtomicBool>,
 ) {
-    let mut client = Client::new(world.clients[client].1.clone());
+    let mut client = Client::new(route.channel);
+    let mut last_success = Duration::ZERO;
+    let marked = if route.safe_to_repeat { ", safe to repeat" } else { "" };
     while !stop.load(SeqCst) {
-        let under_way = world.calls.read().await;
-        let (start, mut got) = (world.faults.now(), Progress::default());
-        let call = promptly(attempt(&mut client, kind, random.u64(..), &mut got));
-        let outcome = match random.u8(..10) {
-            0 => timeout(Duration::from_millis(random.u64(..4)), call).await.ok(),
-            _ => Some(call.await),
+        let mut call = Call {
+            safe_to_repeat: route.safe_to_repeat,
+            deadline: (random.u8(..8) == 0).then(|| Duration::from_millis(random.u64(500..3000))),
+            ..Call::new(kind, world.timeline.now(), last_success)
         };
-        drop(under_way);
+        let work = promptly(attempt(&mut client, random.u64(..), &mut call));
+        let outcome = match random.u8(..20) {
+            0 => timeout(Duration::from_millis(random.u64(..4)), work).await.ok(),
+            // Long enough to cancel a call that is waiting out some trouble.
+            1 => timeout(Duration::from_millis(random.u64(..500)), work).await.ok(),
+            _ => Some(work.await),
+        };
         match outcome {
             None => world.count("calls cancelled", 1),
-            Some(Ok(())) => world.count(format!("calls done: {kind:?}"), 1),
-            Some(Err(status)) => {
-                assert_no_secret(&format!("{status} {status:?}"));
-                let held = |&excuse: &Excuse| world.faults.held_since(start, excuse);
-                let Some(excuse) = excuse(kind, &got, &status).filter(held) else {
-                    panic!(
-                        "{kind:?} failed at {got:?}, {start:?} to {:?}: {status:?}",
-                        world.faults.now()
-                    );
-                };
-                world.count(format!("calls failed: {excuse:?}"), 1);
+            Some(Ok(())) => {
+                last_success = call.started;
+                world.count(format!("calls done: {kind:?}{marked}"), 1);
+                if world.timeline.endings_since(call.started) > 1 {
+                    world.count("calls done that met several endings of the tokens", 1);
+                }
             }
+            Some(Err(status)) => world.call_failed(&call, &status),
         }
         sleep(Duration::from_millis(random.u64(..10))).await;
     }
@@ -114,6 +97,8 @@ pub(crate) async fn call(
 
 /// Publishes to a topic of its own, and reads it through a reconnecting stream.
 pub(crate) struct Follower {
+    channel: AuthService<Channel>,
+    subscribes: bool,
     topic: &'static str,
     events: BoxStream<'static, Result<Event, Status>>,
     seen: u64,
@@ -129,22 +114,33 @@ impl Follower {
         } else {
             watch(channel, topic).policy(hasty()).boxed()
         };
-        Self { topic, events, seen: 0 }
+        Self { channel: channel.clone(), subscribes, topic, events, seen: 0 }
     }
 
     pub(crate) async fn follow(mut self, world: Arc<World>, stop: Arc<AtomicBool>) -> Self {
+        let mut last_success = Duration::ZERO;
         while !stop.load(SeqCst) {
-            let newest = world.server.notifier().publish(self.topic, 5);
-            while self.seen < newest {
-                self.seen += 1;
-                assert_eq!(
-                    promptly(self.events.next()).await.unwrap().unwrap().sequence,
-                    self.seen
-                );
+            let started = world.timeline.now();
+            match self.read_up_to(world.server.notifier().publish(self.topic, 5)).await {
+                Ok(()) => {
+                    last_success = started;
+                    world.count("events, each once and in order", 5);
+                }
+                Err(status) => {
+                    world.stream_ended(started, last_success, &status);
+                    self = Self::new(&self.channel, self.subscribes);
+                }
             }
-            world.count("events, each once and in order", 5);
             sleep(Duration::from_millis(5)).await;
         }
         self
+    }
+
+    async fn read_up_to(&mut self, newest: u64) -> Result<(), Status> {
+        while self.seen < newest {
+            self.seen += 1;
+            assert_eq!(promptly(self.events.next()).await.unwrap()?.sequence, self.seen);
+        }
+        Ok(())
     }
 }
