@@ -3,8 +3,8 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
 use futures_util::stream;
-use tokio::io::{DuplexStream, copy_bidirectional_with_sizes};
-use tokio::net::{TcpListener, TcpSocket};
+use tokio::io::{AsyncWriteExt as _, BufReader, DuplexStream, copy_buf};
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinSet;
 use tonic::service::Routes;
@@ -171,13 +171,10 @@ async fn relay(
     loop {
         tokio::select! {
             accepted = listener.accept() => {
-                let (mut socket, _) = accepted?;
-                let (mut near, far) = tokio::io::duplex(BUFFER);
+                let (socket, _) = accepted?;
+                let (near, far) = tokio::io::duplex(BUFFER);
                 let _ = connections.send(far);
-                open.spawn(async move {
-                    socket.set_nodelay(true)?;
-                    copy_bidirectional_with_sizes(&mut socket, &mut near, BUFFER, BUFFER).await
-                });
+                open.spawn(copy(socket, near));
             }
             Some(_) = open.join_next() => {}
             interruption = interruptions.recv() => {
@@ -199,4 +196,24 @@ async fn relay(
             }
         }
     }
+}
+
+/// Copies each direction to its own end. A client that writes to a server which has closed, as after a
+/// GOAWAY, must still get what that server has sent.
+async fn copy(mut socket: TcpStream, server: DuplexStream) -> io::Result<()> {
+    socket.set_nodelay(true)?;
+    let ((from_client, mut to_client), (from_server, mut to_server)) =
+        (socket.split(), tokio::io::split(server));
+    let up = async {
+        let mut from_client = BufReader::with_capacity(BUFFER, from_client);
+        let _ = copy_buf(&mut from_client, &mut to_server).await;
+        let _ = to_server.shutdown().await;
+        copy_buf(&mut from_client, &mut tokio::io::sink()).await
+    };
+    let down = async {
+        copy_buf(&mut BufReader::with_capacity(BUFFER, from_server), &mut to_client).await?;
+        to_client.shutdown().await
+    };
+    let (up, down) = tokio::join!(up, down);
+    up.and(down)
 }
