@@ -15,7 +15,7 @@ use tonic_reauth::testing::MockNotifier;
 use tower::{Layer, ServiceExt as _, service_fn};
 
 use crate::common::authority::Authority;
-use crate::common::contenders::{Contender, Locked, contender, fixed, middle, ours};
+use crate::common::contenders::{Contender, Extras, Locked, contender, fixed, middle, ours};
 use crate::common::{median, quantile};
 
 const CALLERS: usize = 32;
@@ -26,29 +26,36 @@ async fn serve(authority: &Authority) -> Channel {
 }
 
 /// `tonic-middleware` calls a clone that has not been polled ready, at which a `Channel` panics.
-fn intercepted(channel: Channel, locked: &Locked) -> Contender {
+fn intercepted(channel: Channel, locked: &Locked, extras: Extras) -> Contender {
     let always_ready = service_fn(move |request| channel.clone().oneshot(request));
-    contender(InterceptorFor::new(always_ready, locked.clone()))
+    contender(InterceptorFor::new(always_ready, locked.clone()), extras)
 }
 
 /// All on one connection. `tonic-middleware`'s token is `locked`.
-async fn field(authority: &Authority, locked: &Locked) -> [(&'static str, Contender); 4] {
+async fn field(
+    authority: &Authority,
+    locked: &Locked,
+    extras: Extras,
+) -> [(&'static str, Contender); 4] {
     let channel = serve(authority).await;
     [
         (
             "interceptor",
-            contender(InterceptedService::new(channel.clone(), fixed(authority).await)),
+            contender(InterceptedService::new(channel.clone(), fixed(authority).await), extras),
         ),
-        ("middle", contender(InterceptedService::new(channel.clone(), middle(authority).await))),
-        ("tonic-middleware", intercepted(channel.clone(), locked)),
-        ("tonic-reauth", contender(ours(authority).await.layer(channel))),
+        (
+            "middle",
+            contender(InterceptedService::new(channel.clone(), middle(authority).await), extras),
+        ),
+        ("tonic-middleware", intercepted(channel.clone(), locked, extras)),
+        ("tonic-reauth", contender(ours(authority).await.layer(channel), extras)),
     ]
 }
 
-async fn rate() {
+async fn rate(extras: Extras) {
     const CALLS: usize = 50;
     let authority = Authority::lasting();
-    let field = field(&authority, &Locked::new(&authority).await).await;
+    let field = field(&authority, &Locked::new(&authority).await, extras).await;
     let mut rounds = Vec::new();
     for round in 0..400 {
         let mut rates = [0.0; 4];
@@ -61,7 +68,12 @@ async fn rate() {
         }
         rounds.push(rates);
     }
-    println!("{CALLERS} callers {:>21}{:>20}", "calls a second", "of the interceptor");
+    println!(
+        "{:<20}{:>12}{:>20}",
+        format!("{CALLERS} callers, {extras:?}"),
+        "calls a second",
+        "of the interceptor"
+    );
     for (index, (name, _)) in field.iter().enumerate() {
         let ratio = median(rounds.iter().map(|rates| rates[index] / rates[0]));
         println!(
@@ -76,7 +88,7 @@ async fn revocation() {
     for index in 0..4 {
         let authority = Authority::lasting();
         let locked = Locked::new(&authority).await;
-        let (name, run) = field(&authority, &locked).await[index].clone();
+        let (name, run) = field(&authority, &locked, Extras::Plain).await[index].clone();
         let end = Instant::now() + 6 * SECOND;
         let caller = |_| {
             let (run, locked, authority) = (run.clone(), locked.clone(), authority.clone());
@@ -125,7 +137,7 @@ async fn tail() {
     let (lasting, brief) =
         (Authority::lasting(), Authority::new(SECOND, Duration::from_millis(200)));
     let locked = Locked::new(&brief).await;
-    let plain = intercepted(serve(&brief).await, &locked);
+    let plain = intercepted(serve(&brief).await, &locked, Extras::Plain);
     let authority = brief.clone();
     let under_a_lock: Contender = Arc::new(move |calls| {
         let (plain, locked, authority) = (plain.clone(), locked.clone(), authority.clone());
@@ -135,8 +147,14 @@ async fn tail() {
         })
     });
     let field = [
-        ("ours, no expiry", contender(ours(&lasting).await.layer(serve(&lasting).await))),
-        ("ours, 1 s tokens", contender(ours(&brief).await.layer(serve(&brief).await))),
+        (
+            "ours, no expiry",
+            contender(ours(&lasting).await.layer(serve(&lasting).await), Extras::Plain),
+        ),
+        (
+            "ours, 1 s tokens",
+            contender(ours(&brief).await.layer(serve(&brief).await), Extras::Plain),
+        ),
         ("refresh under a lock", under_a_lock),
     ];
     let mut tails = [const { Vec::new() }; 3];
@@ -154,7 +172,8 @@ async fn tail() {
 
 #[tokio::main]
 async fn main() {
-    rate().await;
+    rate(Extras::Plain).await;
+    rate(Extras::Traced).await;
     revocation().await;
     tail().await;
 }

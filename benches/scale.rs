@@ -59,7 +59,8 @@ async fn crowd(count: usize) {
             Ok(CachedTokens::new("x".repeat(900)))
         }
     }));
-    let run = contender(AuthLayer::new(tokens.build()).layer(service_fn(drain::<Body>)));
+    let run =
+        contender(AuthLayer::new(tokens.build()).layer(service_fn(drain::<Body>)), Extras::Plain);
     together(count, &run, move || release.notify_one()).await;
 }
 
@@ -67,13 +68,16 @@ async fn crowd(count: usize) {
 async fn plain_crowd(count: usize) {
     let lock = Arc::new(RwLock::new(()));
     let held = lock.clone().write_owned().await;
-    let run = contender(service_fn(move |request: http::Request<Body>| {
-        let lock = lock.clone();
-        async move {
-            drop(lock.read().await);
-            drain(request).await
-        }
-    }));
+    let run = contender(
+        service_fn(move |request: http::Request<Body>| {
+            let lock = lock.clone();
+            async move {
+                drop(lock.read().await);
+                drain(request).await
+            }
+        }),
+        Extras::Plain,
+    );
     together(count, &run, move || drop(held)).await;
 }
 

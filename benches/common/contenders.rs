@@ -23,7 +23,49 @@ use super::authority::Authority;
 /// Makes a number of calls in a row, and returns how many failed.
 pub(crate) type Contender = Arc<dyn Fn(usize) -> BoxFuture<'static, usize> + Send + Sync>;
 
-pub(crate) fn contender<T>(service: T) -> Contender
+/// What the caller adds to each call.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Extras {
+    Plain,
+    /// `grpc-timeout` and `traceparent`, as most calls in production have.
+    Traced,
+    EightEntries,
+}
+
+impl Extras {
+    pub(crate) const ALL: [Self; 3] = [Self::Plain, Self::Traced, Self::EightEntries];
+
+    /// The values are built for each call, as a caller's are.
+    fn request(self) -> tonic::Request<EchoRequest> {
+        const TRACE: &str = "00-0af7651916cd43dd8448eb211c80319c-b7ad6b7169203331-01";
+        const NAMES: [&str; 8] = [
+            "x-tenant",
+            "x-user",
+            "x-request-id",
+            "x-region",
+            "x-locale",
+            "x-client",
+            "x-version",
+            "x-session",
+        ];
+        let mut request = tonic::Request::new(EchoRequest { repeat: 1, ..Default::default() });
+        match self {
+            Self::Plain => {}
+            Self::Traced => {
+                request.set_timeout(Duration::from_secs(30));
+                request.metadata_mut().insert("traceparent", TRACE.parse().unwrap());
+            }
+            Self::EightEntries => {
+                for name in NAMES {
+                    request.metadata_mut().insert(name, TRACE[..24].parse().unwrap());
+                }
+            }
+        }
+        request
+    }
+}
+
+pub(crate) fn contender<T>(service: T, extras: Extras) -> Contender
 where
     T: GrpcService<Body, Future: Send> + Clone + Send + Sync + 'static,
     T::ResponseBody: http_body::Body<Data = Bytes, Error: Into<BoxError> + Send> + Send + 'static,
@@ -33,7 +75,7 @@ where
         Box::pin(async move {
             let mut failed = 0;
             for _ in 0..calls {
-                let reply = client.unary(EchoRequest { repeat: 1, ..Default::default() }).await;
+                let reply = client.unary(extras.request()).await;
                 failed += usize::from(black_box(reply).is_err());
             }
             failed
