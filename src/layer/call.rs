@@ -11,10 +11,11 @@ use tonic::body::Body;
 use super::deadline::{Deadline, GRPC_TIMEOUT};
 use super::rejection::{self, Judgement};
 use super::replay::{Head, Limit, Recording};
-use super::settings::{NoReplay, Settings};
-use super::transport::{Received, Sender, Unsent};
+use super::settings::NoReplay;
+use super::shared::Shared;
+use super::transport::{Received, Unsent};
 use crate::recovery::{self, Delivered, Repeat, Shape};
-use crate::retry::{Account, Attempt, Replayable, Retry, Route, Stop};
+use crate::retry::{Attempt, Replayable, Retry, Stop};
 use crate::rt::wall_clock;
 use crate::stream_scope::StreamScope;
 use crate::token::{Token, TokenError, TokenErrorKind};
@@ -24,19 +25,6 @@ static GRPC_ENCODING: HeaderName = HeaderName::from_static("grpc-encoding");
 
 /// A response for the caller, and its call if the trailers may still bring a rejection.
 pub(super) type Reply = (Response<Body>, Option<Box<Call>>);
-
-/// What the calls of one service share. The slow path needs no type of the user's.
-pub(super) struct Shared {
-    pub(super) settings: Settings,
-    pub(super) account: Arc<Account>,
-    pub(super) sender: Sender,
-}
-
-impl Shared {
-    fn route(&self, method: &str) -> Route {
-        Route { account: self.account.clone(), method: method.into(), limits: self.settings.limits }
-    }
-}
 
 pub(super) struct Call {
     shared: Arc<Shared>,
@@ -61,7 +49,8 @@ pub(super) fn wait_for_token(
     shared: Arc<Shared>,
     mut request: Request<Body>,
 ) -> impl Future<Output = Result<Reply, Status>> + Send + 'static {
-    let deadline = Deadline::starting_now(request.headers().get(&GRPC_TIMEOUT));
+    let start = Instant::now();
+    let deadline = Deadline::after(start, request.headers().get(&GRPC_TIMEOUT));
     async move {
         let mut retry = Box::new(Retry::new(shared.route(request.uri().path()), deadline.at()));
         let token = deadline.limit("a token", retry.first_token()).await;
@@ -72,10 +61,10 @@ pub(super) fn wait_for_token(
             Err(error) => return Err(error.into()),
         };
         if let Some(call) = &mut call {
-            call.head.set_deadline(deadline);
+            call.head.set_start(start);
             call.retry = Some(retry);
         }
-        let received = shared.sender.send(request, deadline).await;
+        let received = shared.sender().send(request, deadline).await;
         match call {
             Some(call) => call.settle(received).await,
             None => Ok((received?, None)),
@@ -92,10 +81,12 @@ impl Call {
         token: Token,
         request: &mut Request<Body>,
     ) -> Result<Option<Box<Self>>, TokenError> {
-        let settings = &shared.settings;
+        let settings = shared.settings();
+        // Allocating first lets the parts be built in their place.
+        let call = Box::new_uninit();
         let head = Head::copy(request);
         let repeat = settings.repeat(request.uri());
-        let limit = if head.has_extension::<NoReplay>() {
+        let limit = if head.extension::<NoReplay>().is_some() {
             Limit::Nothing
         } else {
             settings.limit(request.uri())
@@ -121,32 +112,32 @@ impl Call {
             let body = std::mem::take(request.body_mut());
             *request.body_mut() = stream.sent(shared.route(head.path()), attempt.clone(), body);
         }
-        Ok(Some(Box::new(Self {
-            live_since: if recording.shape().is_single() {
-                None
-            } else {
-                live_now(attempt.token())
+        Ok(Some(Box::write(
+            call,
+            Self {
+                live_since: if recording.shape().is_single() {
+                    None
+                } else {
+                    live_now(attempt.token())
+                },
+                shared,
+                head,
+                recording,
+                repeat,
+                attempt,
+                delivered: Delivered::Nothing,
+                encoding: None,
+                retry: None,
+                stream,
             },
-            shared,
-            head,
-            recording,
-            repeat,
-            attempt,
-            delivered: Delivered::Nothing,
-            encoding: None,
-            retry: None,
-            stream,
-        })))
+        )))
     }
 
-    /// Notes that the caller is getting these response headers.
+    /// Notes that the caller is getting the response headers.
     #[inline]
-    pub(super) fn on_headers(&mut self, headers: &HeaderMap) {
+    pub(super) fn on_headers(&mut self) {
         if self.delivered == Delivered::Nothing {
             self.delivered = Delivered::Headers;
-            if super::lookup::has(headers, &GRPC_ENCODING) {
-                self.encoding = headers.get(&GRPC_ENCODING).cloned().map(Box::new);
-            }
             if self.repeat == Repeat::AfterRejection {
                 self.recording.keep_if_single();
             }
@@ -163,9 +154,9 @@ impl Call {
     }
 
     /// Looks at the status in `headers`, if there is one.
-    #[inline]
+    #[inline(always)]
     pub(super) fn on_status(&mut self, headers: &HeaderMap) -> Option<Judgement> {
-        let judgement = self.shared.settings.classifier.judge(headers)?;
+        let judgement = self.shared.settings().classifier.judge(headers)?;
         if judgement == Judgement::Accepted && self.delivered != Delivered::Message {
             self.note_accepted();
         }
@@ -177,8 +168,10 @@ impl Call {
         // On a reconnecting stream, a message can itself be a rejection.
         if self.stream.is_none() {
             self.attempt.note_accepted();
-            self.shared.account.note_success(|| self.head.path());
-            self.retry = None;
+            self.shared.account().note_success(|| self.head.path());
+            if self.retry.is_some() {
+                self.retry = None;
+            }
         }
     }
 
@@ -198,7 +191,7 @@ impl Call {
             };
             let judgement = if rejection::translate_page(&mut response) {
                 // A proxy's page says nothing for the token.
-                self.shared.settings.classifier.judge(response.headers())
+                self.shared.settings().classifier.judge(response.headers())
             } else {
                 self.on_status(response.headers())
             };
@@ -206,7 +199,11 @@ impl Call {
                 Some(Judgement::Rejected) => {}
                 Some(_) => return Ok((response, None)),
                 None => {
-                    self.on_headers(response.headers());
+                    if self.delivered == Delivered::Nothing {
+                        self.encoding =
+                            response.headers().get(&GRPC_ENCODING).cloned().map(Box::new);
+                    }
+                    self.on_headers();
                     return Ok((response, Some(self)));
                 }
             }
@@ -293,7 +290,7 @@ impl Call {
 
     async fn send(&mut self, body: Body) -> Received {
         let mut request = self.head.rebuild(body);
-        self.shared.settings.header.apply(self.attempt.token(), request.headers_mut())?;
+        self.shared.settings().header.apply(self.attempt.token(), request.headers_mut())?;
         if self.delivered == Delivered::Headers {
             // The caller's decoder is set up, so the server may not choose another compression now.
             let encoding =
@@ -301,7 +298,7 @@ impl Call {
             request.headers_mut().insert(&GRPC_ACCEPT_ENCODING, encoding);
         }
         self.live_since = live_now(self.attempt.token());
-        self.shared.sender.send(request, self.head.deadline()).await
+        self.shared.sender().send(request, self.head.deadline()).await
     }
 }
 

@@ -11,7 +11,7 @@ use tonic::body::Body;
 
 use super::body::ResponseBody;
 use super::call::{Call, Reply};
-use super::rejection::is_open;
+use super::rejection::{Opening, opening};
 use super::transport::receive;
 use crate::rt::BoxFuture;
 use crate::token::BoxError;
@@ -62,8 +62,8 @@ where
             StateProj::Sent { response, call } => match response.poll(cx) {
                 Poll::Pending => return Poll::Pending,
                 Poll::Ready(Ok(response)) => match call.take() {
-                    Some(mut call) if is_open(&response) => {
-                        call.on_headers(response.headers());
+                    Some(mut call) if opening(&response) == Opening::Plain => {
+                        call.on_headers();
                         return Poll::Ready(Ok(deliver((response.map(Body::new), Some(call)))));
                     }
                     call => (Ok(response), call),
@@ -81,7 +81,7 @@ fn deliver((response, call): Reply) -> Response<ResponseBody> {
 }
 
 impl<F> State<F> {
-    /// For an error, a status in the headers, or a call without our token.
+    /// For an error, a status or compression in the headers, or a call without our token.
     #[inline(never)]
     fn poll_unusual(
         mut self: Pin<&mut Self>,

@@ -81,11 +81,11 @@ impl HeaderFormat {
     }
 
     /// Adds the token's headers, or returns false if the caller has set one of them.
-    #[inline]
+    #[inline(always)]
     pub(super) fn apply(&self, token: &Token, headers: &mut HeaderMap) -> Result<bool, TokenError> {
         match &self.0 {
-            Kind::Bearer(name) => headers.insert(name, token.bearer_header().clone()),
-            Kind::Bare(name) => headers.insert(name, token.bare_header().clone()),
+            Kind::Bearer(name) => headers.insert(name.clone(), token.bearer_header().clone()),
+            Kind::Bare(name) => headers.insert(name.clone(), token.bare_header().clone()),
             Kind::Custom(custom) => return custom.apply(token, headers),
         };
         Ok(true)

@@ -18,6 +18,7 @@ mod rejection;
 mod replay;
 mod service;
 mod settings;
+mod shared;
 mod transport;
 
 pub use self::body::ResponseBody;

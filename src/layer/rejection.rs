@@ -36,19 +36,23 @@ impl Classifier {
     }
 
     /// Judges the status in `headers`, if they hold one.
-    #[inline]
+    #[inline(always)]
     pub(super) fn judge(&self, headers: &HeaderMap) -> Option<Judgement> {
         let code = lookup::first(headers, "grpc-status")?.as_bytes();
+        Some(if code == b"0" { Judgement::Accepted } else { self.judge_error(code, headers) })
+    }
+
+    #[inline(never)]
+    fn judge_error(&self, code: &[u8], headers: &HeaderMap) -> Judgement {
         let rejected = match (code, &self.0) {
-            (b"0", _) => return Some(Judgement::Accepted),
             (code, None) => code == b"16",
             (code, Some(is_rejection)) => is_rejection(Code::from_bytes(code), &message(headers)),
         };
-        Some(match code {
+        match code {
             _ if rejected => Judgement::Rejected,
             b"14" => Judgement::Unchecked,
             _ => Judgement::Accepted,
-        })
+        }
     }
 }
 
@@ -63,14 +67,34 @@ fn message(headers: &HeaderMap) -> String {
     percent_decode(encoded).decode_utf8_lossy().into_owned()
 }
 
-/// Whether a response is the usual kind: gRPC, with its status still to come in the trailers.
+/// What a response's head shows.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Opening {
+    /// gRPC, with the status still to come in the trailers.
+    Plain,
+    /// The same, with a `grpc-encoding`.
+    Compressed,
+    /// It has a status, or is not gRPC.
+    Other,
+}
+
 #[inline]
-pub(super) fn is_open<B>(response: &Response<B>) -> bool {
-    response.status() == StatusCode::OK
-        && response.headers().iter().all(|(name, value)| match name == CONTENT_TYPE {
-            true => is_grpc(value.as_bytes()),
-            false => name != GRPC_STATUS,
-        })
+pub(super) fn opening<B>(response: &Response<B>) -> Opening {
+    let mut opening = Opening::Plain;
+    for (name, value) in response.headers() {
+        if name == CONTENT_TYPE {
+            if !is_grpc(value.as_bytes()) {
+                return Opening::Other;
+            }
+            continue;
+        }
+        match name.as_str() {
+            "grpc-status" => return Opening::Other,
+            "grpc-encoding" => opening = Opening::Compressed,
+            _ => {}
+        }
+    }
+    if response.status() == StatusCode::OK { opening } else { Opening::Other }
 }
 
 #[inline]
@@ -84,7 +108,7 @@ fn is_grpc(content_type: &[u8]) -> bool {
 /// Turns a proxy's page, such as an HTTP error or a login form, into the gRPC status that it stands for,
 /// and discards its body, which would not decode. Returns false if `response` is gRPC.
 pub(super) fn translate_page(response: &mut Response<Body>) -> bool {
-    if is_open(response) || response.headers().contains_key(&GRPC_STATUS) {
+    if opening(response) != Opening::Other || response.headers().contains_key(&GRPC_STATUS) {
         return false;
     }
     // The mapping is gRPC's own, from `doc/http-grpc-status-mapping.md`.

@@ -9,9 +9,10 @@ use tonic::body::Body;
 use tower::Service;
 
 use super::body::ResponseBody;
-use super::call::{self, Call, Reply, Shared};
+use super::call::{self, Call, Reply};
 use super::future::ResponseFuture;
 use super::settings::Settings;
+use super::shared::SharedByThread;
 use super::transport::{Sender, Transport, into_status};
 use crate::manager::TokenManager;
 use crate::provider::CurrentTokenProvider;
@@ -24,18 +25,18 @@ use crate::retry::Account;
 pub struct AuthService<S, P = TokenManager> {
     inner: S,
     provider: Arc<P>,
-    shared: Arc<Shared>,
+    shared: Arc<SharedByThread>,
     /// `get_mut` may have changed `inner`, and retries must see that.
     changed: bool,
 }
 
 impl<S: Transport, P: CurrentTokenProvider> AuthService<S, P> {
     pub(super) fn new(inner: S, provider: Arc<P>, settings: Settings) -> Self {
-        let shared = Shared {
+        let shared = SharedByThread::new(
             settings,
-            account: Account::new(provider.clone()),
-            sender: Sender::new(inner.clone()),
-        };
+            Sender::new(inner.clone()),
+            Account::new(provider.clone()),
+        );
         Self { inner, provider, shared: Arc::new(shared), changed: false }
     }
 }
@@ -73,18 +74,18 @@ impl<S: Transport, P: CurrentTokenProvider> Service<Request<Body>> for AuthServi
         if self.changed {
             self.adopt_inner();
         }
-        let settings = &self.shared.settings;
+        let settings = self.shared.settings();
         let call = if settings.exempt.contains(request.uri())
             || settings.header.is_set(request.headers())
         {
             None
         } else if let Some(token) = self.provider.current_token() {
-            match Call::start(self.shared.clone(), token, &mut request) {
+            match Call::start(self.shared.for_call(), token, &mut request) {
                 Ok(call) => call,
                 Err(error) => return self.without_capacity(async { Err(error.into()) }),
             }
         } else {
-            return self.without_capacity(call::wait_for_token(self.shared.clone(), request));
+            return self.without_capacity(call::wait_for_token(self.shared.for_call(), request));
         };
         ResponseFuture::sent(self.inner.call(request), call)
     }
@@ -93,7 +94,7 @@ impl<S: Transport, P: CurrentTokenProvider> Service<Request<Body>> for AuthServi
 impl<S: Transport, P: CurrentTokenProvider> AuthService<S, P> {
     #[cold]
     fn adopt_inner(&mut self) {
-        let settings = self.shared.settings.clone();
+        let settings = self.shared.settings().clone();
         self.shared = Self::new(self.inner.clone(), self.provider.clone(), settings).shared;
         self.changed = false;
     }
@@ -124,7 +125,7 @@ impl<S: fmt::Debug, P> fmt::Debug for AuthService<S, P> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("AuthService")
             .field("inner", &self.inner)
-            .field("settings", &self.shared.settings)
+            .field("settings", self.shared.settings())
             .finish_non_exhaustive()
     }
 }

@@ -106,7 +106,7 @@ impl Coordinator {
                 return self.serve_when_due(current, now);
             }
         }
-        Some(current.token().clone())
+        Some(current.token_for_call())
     }
 
     #[cold]
@@ -117,7 +117,7 @@ impl Coordinator {
         if current.claim_early_refresh() {
             self.on_refresh_due(current);
         }
-        Some(current.token().clone())
+        Some(current.token_for_call())
     }
 
     pub(super) async fn obtain(&self, need: Need<'_>) -> Result<Replacement, TokenError> {

@@ -3,11 +3,13 @@ use std::time::SystemTime;
 
 use tokio::time::Instant;
 
+use crate::rt::PerThread;
 use crate::token::Token;
 
 /// The newest token, as every call reads it.
 pub(super) struct Current {
     token: Token,
+    copies: PerThread<Token>,
     refresh_at: Option<SystemTime>,
     due_at: Option<SystemTime>,
     issued_after_rejection: Option<Instant>,
@@ -23,12 +25,26 @@ impl Current {
     ) -> Self {
         let (used, refresh_claimed) = Default::default();
         let due_at = refresh_at.into_iter().chain(token.expires_at()).min();
-        Self { token, refresh_at, due_at, issued_after_rejection, used, refresh_claimed }
+        Self {
+            token,
+            copies: PerThread::new(),
+            refresh_at,
+            due_at,
+            issued_after_rejection,
+            used,
+            refresh_claimed,
+        }
     }
 
     #[inline]
     pub(super) fn token(&self) -> &Token {
         &self.token
+    }
+
+    /// The token, as a clone that shares no reference count with other threads.
+    #[inline]
+    pub(super) fn token_for_call(&self) -> Token {
+        self.copies.get(|| self.token.unshared()).clone()
     }
 
     /// When the early refresh is due. That may be put off until after the expiry.

@@ -33,7 +33,7 @@ pub(crate) struct Attempt {
 
 impl Attempt {
     /// A call's first attempt, for which the provider gave `newest`.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn first(newest: Token, replayable: impl FnOnce() -> Replayable) -> Self {
         match newest.standing() {
             Standing::Unknown => Self::first_while_unknown(newest, replayable()),

@@ -2,6 +2,7 @@
 
 #[cfg(test)]
 pub(crate) mod explore;
+mod per_thread;
 
 use std::future::Future;
 use std::pin::{Pin, pin};
@@ -10,6 +11,7 @@ use std::sync::{PoisonError, TryLockError};
 use futures_util::future::{Either, select};
 use tokio::sync::oneshot;
 
+pub(crate) use self::per_thread::PerThread;
 pub(crate) use self::system::{MutexGuard, sleep, spawn, wall_clock};
 
 pub(crate) type BoxFuture<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;

@@ -28,7 +28,7 @@ struct Inner {
     bearer: HeaderValue,
     bare: HeaderValue,
     expires_at: Option<SystemTime>,
-    history: History<Token>,
+    history: Arc<History<Token>>,
 }
 
 impl Token {
@@ -62,13 +62,8 @@ impl Token {
         if text.len() > MAX_LEN {
             return Err(invalid("it is longer than 64 KiB"));
         }
-        let header = |bytes: Bytes| {
-            let mut value = HeaderValue::from_maybe_shared(bytes)
-                .ok()
-                .filter(|value| value.to_str().is_ok())
-                .ok_or_else(|| invalid("it holds a character that a header cannot carry"))?;
-            value.set_sensitive(true);
-            Ok::<_, TokenError>(value)
+        let header = |bytes| {
+            header(bytes).ok_or_else(|| invalid("it holds a character that a header cannot carry"))
         };
         let bearer = Bytes::from([SCHEME, text].concat());
         Ok(Self(Arc::new(Inner {
@@ -76,8 +71,23 @@ impl Token {
             bare: header(bearer.slice(SCHEME.len()..))?,
             bearer: header(bearer)?,
             expires_at,
-            history: History::new(),
+            history: Arc::new(History::new()),
         })))
+    }
+
+    /// The same token with the same history, whose clones and headers count their references apart.
+    pub(crate) fn unshared(&self) -> Self {
+        let Inner { text, bearer, expires_at, history, .. } = &*self.0;
+        let bearer = Bytes::copy_from_slice(bearer.as_bytes());
+        let [bare, bearer] = [bearer.slice(SCHEME.len()..), bearer]
+            .map(|bytes| header(bytes).expect("it was checked"));
+        Self(Arc::new(Inner {
+            text: text.clone(),
+            bearer,
+            bare,
+            expires_at: *expires_at,
+            history: history.clone(),
+        }))
     }
 
     /// The token's text. Keep it out of logs.
@@ -162,9 +172,16 @@ impl Token {
     }
 }
 
+fn header(bytes: Bytes) -> Option<HeaderValue> {
+    let mut value =
+        HeaderValue::from_maybe_shared(bytes).ok().filter(|value| value.to_str().is_ok())?;
+    value.set_sensitive(true);
+    Some(value)
+}
+
 impl PartialEq for Token {
     fn eq(&self, other: &Self) -> bool {
-        Arc::ptr_eq(&self.0, &other.0) || self.expose() == other.expose()
+        Arc::ptr_eq(&self.0.history, &other.0.history) || self.expose() == other.expose()
     }
 }
 

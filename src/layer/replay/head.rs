@@ -1,92 +1,93 @@
 //! A copy of a request's head that costs the usual call no allocation.
 
-use http::header::{CONTENT_TYPE, TE};
 use http::uri::PathAndQuery;
-use http::{Extensions, HeaderMap, HeaderName, HeaderValue, Method, Request, Uri, Version};
+use http::{Extensions, Method, Request, Uri, Version};
+use tokio::time::Instant;
 use tonic::GrpcMethod;
-use tonic::metadata::GRPC_CONTENT_TYPE;
 
+use super::headers::Headers;
 use crate::layer::deadline::{Deadline, GRPC_TIMEOUT};
 
-pub(crate) enum Head {
-    /// What a generated client sends if its caller adds nothing: an HTTP/2 POST to a path, with the two
-    /// headers of every gRPC call and one extension.
+pub(crate) struct Head {
+    target: Target,
+    headers: Headers,
+    /// When the call began, if it has a timeout. Only a call that has to wait parses that.
+    timed_since: Option<Instant>,
+}
+
+enum Target {
+    /// What a generated client sends if its caller adds no extension: an HTTP/2 POST to a path.
     Usual(PathAndQuery, GrpcMethod<'static>),
     Other(Box<Other>),
 }
 
-pub(crate) struct Other {
+struct Other {
     method: Method,
     uri: Uri,
     version: Version,
-    /// The first few are kept in place, which spares a call with some metadata another allocation.
-    headers: [Option<(HeaderName, HeaderValue)>; 6],
-    more_headers: Vec<(HeaderName, HeaderValue)>,
     /// Set if it is the only extension. Cloning the map would allocate three times.
     grpc_method: Option<GrpcMethod<'static>>,
     extensions: Extensions,
-    deadline: Deadline,
 }
 
 impl Head {
-    #[inline]
+    #[inline(always)]
     pub(crate) fn copy<B>(request: &Request<B>) -> Self {
         let (uri, extensions) = (request.uri(), request.extensions());
         let grpc_method = (extensions.len() == 1).then(|| extensions.get()).flatten();
-        match (uri.path_and_query(), grpc_method) {
+        let target = match (uri.path_and_query(), grpc_method) {
             (Some(path), Some(grpc_method))
                 if uri.authority().is_none()
                     && (request.method(), request.version())
-                        == (&Method::POST, Version::HTTP_2)
-                    && are_usual(request.headers()) =>
+                        == (&Method::POST, Version::HTTP_2) =>
             {
-                Self::Usual(path.clone(), GrpcMethod::clone(grpc_method))
+                Target::Usual(path.clone(), GrpcMethod::clone(grpc_method))
             }
-            _ => Self::Other(Other::copy(request, grpc_method.cloned())),
-        }
+            _ => Target::Other(Other::copy(request, grpc_method.cloned())),
+        };
+        let mut timed = false;
+        let headers =
+            Headers::copy(request.headers(), |name| timed |= name.as_str() == "grpc-timeout");
+        Self { target, headers, timed_since: timed.then(Instant::now) }
     }
 
     pub(crate) fn deadline(&self) -> Deadline {
-        match self {
-            Self::Usual(..) => Deadline::default(),
-            Self::Other(other) => other.deadline,
-        }
+        let after = |since| Deadline::after(since, self.headers.rebuild().get(&GRPC_TIMEOUT));
+        self.timed_since.map(after).unwrap_or_default()
     }
 
     /// For a call whose time began to run before this copy was made.
-    pub(crate) fn set_deadline(&mut self, deadline: Deadline) {
-        if let Self::Other(other) = self {
-            other.deadline = deadline;
-        }
+    pub(crate) fn set_start(&mut self, start: Instant) {
+        self.timed_since = self.timed_since.and(Some(start));
     }
 
     #[inline]
-    pub(crate) fn has_extension<T: Send + Sync + 'static>(&self) -> bool {
-        matches!(self, Self::Other(other) if other.extensions.get::<T>().is_some())
+    pub(crate) fn extension<T: Send + Sync + 'static>(&self) -> Option<&T> {
+        match &self.target {
+            Target::Usual(..) => None,
+            Target::Other(other) => other.extensions.get(),
+        }
     }
 
     pub(crate) fn path(&self) -> &str {
-        match self {
-            Self::Usual(path, _) => path.path(),
-            Self::Other(other) => other.uri.path(),
+        match &self.target {
+            Target::Usual(path, _) => path.path(),
+            Target::Other(other) => other.uri.path(),
         }
     }
 
     pub(crate) fn rebuild<B>(&self, body: B) -> Request<B> {
         let (mut head, ()) = Request::new(()).into_parts();
-        let grpc_method = match self {
-            Self::Usual(path, grpc_method) => {
+        head.headers = self.headers.rebuild();
+        let grpc_method = match &self.target {
+            Target::Usual(path, grpc_method) => {
                 (head.method, head.uri, head.version) =
                     (Method::POST, path.clone().into(), Version::HTTP_2);
-                head.headers.insert(TE, HeaderValue::from_static("trailers"));
-                head.headers.insert(CONTENT_TYPE, GRPC_CONTENT_TYPE);
                 Some(grpc_method)
             }
-            Self::Other(other) => {
+            Target::Other(other) => {
                 (head.method, head.uri, head.version) =
                     (other.method.clone(), other.uri.clone(), other.version);
-                head.headers
-                    .extend(other.headers.iter().flatten().chain(&other.more_headers).cloned());
                 head.extensions = other.extensions.clone();
                 other.grpc_method.as_ref()
             }
@@ -98,39 +99,28 @@ impl Head {
     }
 }
 
-#[inline]
-fn are_usual(headers: &HeaderMap) -> bool {
-    let mut each = headers.iter();
-    let mut next_is = |name, value: &[u8]| {
-        each.next().is_some_and(|own| own.0 == name && own.1.as_bytes() == value)
-    };
-    headers.len() == 2 && next_is(&TE, b"trailers") && next_is(&CONTENT_TYPE, b"application/grpc")
-}
-
 impl Other {
     #[inline(never)]
     fn copy<B>(request: &Request<B>, grpc_method: Option<GrpcMethod<'static>>) -> Box<Self> {
-        let mut headers =
-            request.headers().iter().map(|(name, value)| (name.clone(), value.clone()));
         Box::new(Self {
             method: request.method().clone(),
             uri: request.uri().clone(),
             version: request.version(),
-            headers: std::array::from_fn(|_| headers.next()),
-            more_headers: headers.collect(),
             extensions: grpc_method
                 .as_ref()
                 .map_or_else(|| request.extensions().clone(), |_| Extensions::new()),
             grpc_method,
-            deadline: Deadline::starting_now(request.headers().get(&GRPC_TIMEOUT)),
         })
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use http::HeaderValue;
+    use http::header::{CONTENT_TYPE, TE};
     use proptest::prelude::*;
     use proptest::sample::select;
+    use tonic::metadata::GRPC_CONTENT_TYPE;
 
     use super::*;
 
@@ -151,7 +141,8 @@ mod tests {
             let mut request = request.extension(GrpcMethod::new("a.B", "C")).body(()).unwrap();
             change(&mut request);
             let head = Head::copy(&request);
-            assert_eq!((matches!(head, Head::Usual(..)), head.path()), (index == 0, "/a.B/C"));
+            let usual = matches!(head.target, Target::Usual(..)) && head.headers.are_usual();
+            assert_eq!((usual, head.path()), (index == 0, "/a.B/C"));
             let copy = head.rebuild(());
             assert_eq!(format!("{copy:?}"), format!("{request:?}"));
             assert_eq!(copy.extensions().get::<GrpcMethod<'static>>().unwrap().method(), "C");
@@ -165,13 +156,15 @@ mod tests {
         fn the_copy_equals_the_original(
             headers in proptest::collection::vec((
                 select(&["te", "content-type", "grpc-timeout", "x-a"][..]),
-                select(&["trailers", "application/grpc", "5S"][..]),
+                prop_oneof!["trailers", "application/grpc", "5S", "[ -~\u{e9}]{0,600}"],
             ), 0..8),
             with_method: bool,
             number: Option<u8>,
         ) {
             let mut request = Request::post("/a.B/C").version(Version::HTTP_2);
             for (name, value) in headers {
+                let mut value = HeaderValue::from_bytes(value.as_bytes()).unwrap();
+                value.set_sensitive(value.len() > 300);
                 request = request.header(name, value);
             }
             let (mut parts, ()) = request.body(()).unwrap().into_parts();
@@ -180,6 +173,7 @@ mod tests {
 
             let (copy, ()) = Head::copy(&Request::from_parts(parts.clone(), ())).rebuild(()).into_parts();
             prop_assert_eq!((copy.method, copy.uri, copy.version), (parts.method, parts.uri, parts.version));
+            prop_assert!(copy.headers.values().all(|value| value.is_sensitive() == (value.len() > 300)));
             prop_assert_eq!(copy.headers, parts.headers);
             prop_assert_eq!(copy.extensions.get::<u8>().copied(), number);
             let method = copy.extensions.get::<GrpcMethod<'static>>().map(GrpcMethod::method);

@@ -6,6 +6,7 @@
 mod frames;
 mod framing;
 mod head;
+mod headers;
 mod recording;
 mod tape;
 

@@ -33,7 +33,7 @@ pub(crate) enum Recording {
 impl Recording {
     /// Returns the recording, and the body for the first attempt. The request's shape is noted
     /// even if nothing is kept.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn start(mut body: Body, limit: Limit) -> (Self, Body) {
         // Whoever sends the rest polls again, with a real waker.
         let mut poll = || Pin::new(&mut body).poll_frame(&mut Context::from_waker(Waker::noop()));

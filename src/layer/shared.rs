@@ -1,0 +1,68 @@
+//! What the calls of one service share. The slow path needs no type of the user's.
+
+use std::sync::Arc;
+
+use super::settings::Settings;
+use super::transport::Sender;
+use crate::retry::{Account, Route};
+use crate::rt::PerThread;
+
+/// Each call holds an `Arc` of this, and each thread has its own. It fills its cache lines alone.
+#[repr(align(128))]
+pub(super) struct Shared {
+    service: Arc<(Settings, Sender)>,
+    account: Arc<Account>,
+}
+
+/// The service's end, which hands a [`Shared`] to each call.
+pub(super) struct SharedByThread {
+    original: Shared,
+    copies: PerThread<Arc<Shared>>,
+}
+
+impl SharedByThread {
+    pub(super) fn new(settings: Settings, sender: Sender, account: Arc<Account>) -> Self {
+        Self {
+            original: Shared { service: Arc::new((settings, sender)), account },
+            copies: PerThread::new(),
+        }
+    }
+
+    #[inline]
+    pub(super) fn settings(&self) -> &Settings {
+        self.original.settings()
+    }
+
+    #[inline]
+    pub(super) fn for_call(&self) -> Arc<Shared> {
+        self.copies.get(|| self.for_account(self.original.account.clone())).clone()
+    }
+
+    pub(super) fn for_account(&self, account: Arc<Account>) -> Arc<Shared> {
+        Arc::new(Shared { service: self.original.service.clone(), account })
+    }
+}
+
+impl Shared {
+    #[inline]
+    pub(super) fn settings(&self) -> &Settings {
+        &self.service.0
+    }
+
+    pub(super) fn sender(&self) -> &Sender {
+        &self.service.1
+    }
+
+    #[inline]
+    pub(super) fn account(&self) -> &Account {
+        &self.account
+    }
+
+    pub(super) fn route(&self, method: &str) -> Route {
+        Route {
+            account: self.account.clone(),
+            method: method.into(),
+            limits: self.settings().limits,
+        }
+    }
+}
