@@ -1,15 +1,18 @@
 use std::fs;
 use std::path::PathBuf;
 use std::process::Command;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::time::Duration;
 
 use futures_util::future::try_join_all;
-use tonic_reauth::testing::MockServer;
+use tonic_reauth::testing::{MockAuth, MockServer};
 use tonic_reauth::*;
 
 use crate::common::peer::{Peer, script};
 use crate::common::*;
 
-/// Tells nginx of each new token.
+/// Tells nginx of each new token, and of its expiry.
 struct Admit(PathBuf);
 
 impl TokenRefreshHooks for Admit {
@@ -18,28 +21,41 @@ impl TokenRefreshHooks for Admit {
         _: TokenRefreshContext,
         tokens: &CachedTokens,
     ) -> Result<(), BoxError> {
-        Ok(fs::write(self.0.join(tokens.id_token()), "")?)
+        let file = self.0.join(tokens.id_token());
+        fs::write(&file, "")?;
+        let left = tokens.expires_at().unwrap().duration_since(std::time::SystemTime::now())?;
+        tokio::spawn(async move {
+            tokio::time::sleep(left).await;
+            let _ = fs::remove_file(file);
+        });
+        Ok(())
     }
+}
+
+async fn start(protocol: &str, pass: &str, error_page: &str) -> Peer {
+    let mut nginx = Peer::new();
+    let dir = nginx.dir.path().to_str().unwrap().to_owned();
+    let config = fs::read_to_string(script("nginx.conf"))
+        .unwrap()
+        .replace("@PORT@", &nginx.port.to_string())
+        .replace("@DIR@", &dir)
+        .replace("@PROTOCOL@", protocol)
+        .replace("@PASS@", pass)
+        .replace("@ERROR_PAGE@", error_page);
+    fs::write(nginx.path("nginx.conf"), config).unwrap();
+    fs::create_dir(nginx.path("live")).unwrap();
+    nginx.start(Command::new("nginx").args(["-p", &dir, "-e", "stderr", "-c", "nginx.conf"])).await;
+    nginx
 }
 
 #[tokio::test]
 #[ignore = "needs nginx: run scripts/interop"]
 async fn a_proxys_401_costs_no_call() {
     for error_page in ["", "error_page 401 = @unauthenticated;"] {
-        let (backend, mut nginx) = (MockServer::start().await.unwrap(), Peer::new());
-        let (dir, live) = (nginx.dir.path().to_str().unwrap().to_owned(), nginx.path("live"));
-        let config = fs::read_to_string(script("nginx.conf"))
-            .unwrap()
-            .replace("@PORT@", &nginx.port.to_string())
-            .replace("@DIR@", &dir)
-            .replace("@BACKEND@", &backend.address().to_string())
-            .replace("@ERROR_PAGE@", error_page);
-        fs::write(nginx.path("nginx.conf"), config).unwrap();
-        fs::create_dir(&live).unwrap();
-        nginx
-            .start(Command::new("nginx").args(["-p", &dir, "-e", "stderr", "-c", "nginx.conf"]))
-            .await;
-
+        let backend = MockServer::start().await.unwrap();
+        let nginx =
+            start("http2", &format!("grpc_pass grpc://{}", backend.address()), error_page).await;
+        let live = nginx.path("live");
         let tokens =
             TokenManager::builder(backend.auth().source()).hooks(Admit(live.clone())).build();
         let client =
@@ -59,4 +75,45 @@ async fn a_proxys_401_costs_no_call() {
         assert_eq!(backend.auth().refreshes().len(), 6);
         assert_eq!(backend.auth().calls().len(), 201, "only the replays reach the backend");
     }
+}
+
+#[tokio::test]
+#[ignore = "needs nginx: run scripts/interop"]
+async fn reqwest_loses_no_request_through_expiry_and_revocation() {
+    let served = Arc::new(AtomicUsize::new(0));
+    let count = served.clone();
+    let echo = move |body: String| async move {
+        count.fetch_add(1, SeqCst);
+        body
+    };
+    let backend = serve(axum::Router::new().fallback(echo)).await;
+    let (nginx, auth) = (start("", &format!("proxy_pass {backend}"), "").await, MockAuth::new());
+    auth.set_token_lifetime(Duration::from_secs(1));
+    let tokens = TokenManager::builder(auth.source()).hooks(Admit(nginx.path("live"))).build();
+    let middleware = AuthMiddleware::builder(tokens).origin(nginx.url());
+    let (client, middleware) = middleware.build(reqwest::Client::builder()).unwrap();
+    let client = reqwest_middleware::ClientBuilder::new(client).with(middleware).build();
+
+    let reasons = || Vec::from_iter(auth.refreshes().iter().map(TokenRefreshContext::reason));
+    for round in 0..40 {
+        let posts = (0..20).map(|index| {
+            let (client, url, body) = (&client, nginx.url(), index.to_string().repeat(10_000));
+            async move {
+                let response =
+                    client.post(url).body(body.clone()).send().await?.error_for_status()?;
+                assert!(response.text().await? == body);
+                Ok::<_, BoxError>(())
+            }
+        });
+        try_join_all(posts).await.unwrap();
+        tokio::time::sleep(Duration::from_millis(100)).await;
+        if round % 15 == 2 {
+            for token in fs::read_dir(nginx.path("live")).unwrap() {
+                let _ = fs::remove_file(token.unwrap().path());
+            }
+        }
+    }
+    assert_eq!(served.load(SeqCst), 800);
+    assert!(reasons().contains(&TokenRefreshReason::TransportUnauthenticated));
+    assert!(reasons().contains(&TokenRefreshReason::ExpiredCachedToken));
 }

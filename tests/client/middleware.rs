@@ -1,0 +1,207 @@
+//! The HTTP middleware, against servers on loopback.
+
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use axum::extract::Request;
+use axum::response::IntoResponse as _;
+use futures_util::future::join_all;
+use http::StatusCode;
+use reqwest_middleware::{ClientBuilder, ClientWithMiddleware, Error};
+use tonic_reauth::testing::{MockAuth, RejectionShape};
+use tonic_reauth::*;
+use tower::{Layer as _, ServiceExt as _};
+
+use crate::common::*;
+
+/// Echoes a request's body, or redirects it as `/<status>/<location>` says.
+struct Site {
+    url: String,
+    /// The method, path and `authorization` of each request that it carried out.
+    served: Arc<Mutex<Vec<String>>>,
+}
+
+impl Site {
+    async fn start(gate: Option<MockAuth>) -> Self {
+        let served = Arc::<Mutex<Vec<String>>>::default();
+        let (noted, auth) = (served.clone(), gate.clone());
+        let site = tower::service_fn(move |request: Request| {
+            let token =
+                if request.headers().contains_key("authorization") { " with a token" } else { "" };
+            let path = request.uri().path().to_owned();
+            noted.lock().unwrap().push(format!(
+                "{} {}{token}",
+                request.method(),
+                path.get(..4).unwrap_or(&path)
+            ));
+            if path.starts_with("/303/revoked") {
+                auth.as_ref().unwrap().revoke_tokens();
+            }
+            async move {
+                let body = axum::body::to_bytes(request.into_body(), usize::MAX).await.unwrap();
+                Ok::<_, std::convert::Infallible>(match path[1..].split_once('/') {
+                    Some((status, to)) => {
+                        let to =
+                            if to.starts_with("http") { to.to_owned() } else { format!("/{to}") };
+                        (status.parse::<StatusCode>().unwrap(), [("location", to)]).into_response()
+                    }
+                    None => body.into_response(),
+                })
+            }
+        });
+        let router = match gate {
+            Some(auth) => axum::Router::new().fallback_service(
+                auth.gate()
+                    .layer(site)
+                    .map_response(|response| response.map(axum::body::Body::new)),
+            ),
+            None => axum::Router::new().fallback_service(site),
+        };
+        Self { url: serve(router).await, served }
+    }
+
+    fn served(&self) -> Vec<String> {
+        std::mem::take(&mut self.served.lock().unwrap())
+    }
+}
+
+struct Rest {
+    grpc: Fixture,
+    site: Site,
+    client: ClientWithMiddleware,
+}
+
+impl Rest {
+    async fn with(configure: impl FnOnce(AuthMiddlewareBuilder) -> AuthMiddlewareBuilder) -> Self {
+        let grpc = Fixture::new().await;
+        grpc.auth.set_rejection_shape(RejectionShape::Http401);
+        grpc.auth.set_cut_streams(false);
+        let site = Site::start(Some(grpc.auth.clone())).await;
+        let auth = configure(AuthMiddleware::builder(grpc.tokens.clone()).origin(&site.url));
+        let (client, auth) = auth.build(reqwest::Client::builder()).unwrap();
+        Self { grpc, site, client: ClientBuilder::new(client).with(auth).build() }
+    }
+
+    async fn new() -> Self {
+        Self::with(|auth| auth).await
+    }
+
+    fn post(&self, path: &str) -> reqwest_middleware::RequestBuilder {
+        self.client.post(format!("{}{path}", self.site.url)).body("hello")
+    }
+
+    async fn echo(&self, path: &str) -> String {
+        self.post(path).send().await.unwrap().error_for_status().unwrap().text().await.unwrap()
+    }
+}
+
+fn streamed() -> reqwest::Body {
+    reqwest::Body::wrap("hello".to_owned())
+}
+
+#[tokio::test]
+async fn requests_and_calls_share_one_refresh_through_a_blip_and_a_late_replica() {
+    let (logs, rest) = (Logs::capture(), Rest::new().await);
+    rest.grpc.auth.set_token_lag(Duration::from_millis(200));
+    rest.grpc.auth.fail_next_fetches(1, SourceError::transient("blip"));
+    rest.grpc.auth.revoke_tokens();
+    let mut client = rest.grpc.client();
+    let (echoes, call) =
+        tokio::join!(join_all((0..20).map(|_| rest.echo("/a"))), client.unary(say("a")));
+    call.unwrap();
+    assert_eq!(echoes, ["hello"; 20]);
+    assert_eq!((rest.site.served().len(), rest.grpc.auth.issued_tokens().len()), (20, 1));
+    let shown = format!("{} {:?}", logs.take(), rest.client);
+    assert!(
+        shown.contains("HTTP 401")
+            && !shown.contains("mock-id-")
+            && !shown.contains("mock-refresh-")
+    );
+}
+
+#[tokio::test]
+async fn a_request_that_cannot_be_replayed_gets_its_401_and_the_next_one_works() {
+    let rest = Rest::new().await;
+    for request in [rest.post("/a").body(streamed()), rest.post("/a").with_extension(NoReplay)] {
+        rest.grpc.auth.clear_history();
+        rest.grpc.auth.revoke_tokens();
+        assert_eq!(request.send().await.unwrap().status(), 401);
+        assert_eq!(rest.post("/a").body(streamed()).send().await.unwrap().status(), 200);
+        assert_eq!(rest.grpc.verdicts(), [false, true]);
+    }
+}
+
+#[tokio::test]
+async fn trouble_that_lasts_gives_the_401_or_the_providers_error() {
+    let rest = Rest::with(|auth| auth.patience(Duration::from_millis(300))).await;
+    rest.grpc.auth.set_reject_all(true);
+    let response = rest.post("/a").send().await.unwrap();
+    assert_eq!(response.status(), 401);
+    assert!(response.text().await.unwrap().contains("token rejected"));
+
+    let failure = async |request: reqwest_middleware::RequestBuilder| match request.send().await {
+        Err(Error::Middleware(error)) => error,
+        other => panic!("{other:?}"),
+    };
+    rest.grpc.tokens.invalidate();
+    rest.grpc.auth.set_source_delay(Duration::from_millis(500));
+    rest.grpc.auth.set_source_failure(SourceError::misconfigured("bad secret"));
+    let late = failure(rest.post("/a").timeout(Duration::from_millis(20))).await;
+    assert_eq!(late.downcast_ref::<std::io::Error>().unwrap().kind(), std::io::ErrorKind::TimedOut);
+    let refused = failure(rest.post("/a")).await;
+    assert_eq!(refused.downcast_ref::<TokenError>().unwrap().kind(), TokenErrorKind::Misconfigured);
+}
+
+#[tokio::test]
+async fn the_token_goes_to_named_origins_only_however_a_request_is_redirected() {
+    let (named, other) = (Site::start(None).await, Site::start(None).await);
+    let rest = Rest::with(|auth| auth.origin(&named.url)).await;
+    rest.client.get(&other.url).send().await.unwrap();
+    assert_eq!(other.served(), ["GET /"]);
+
+    assert_eq!(rest.echo(&format!("/307/{}/308/307/end", other.url)).await, "hello");
+    assert_eq!(other.served(), ["POST /308", "POST /307", "POST /end"]);
+
+    rest.echo(&format!("/302/{}/302/{}/302/end", other.url, named.url)).await;
+    assert_eq!(named.served(), ["GET /302", "GET /end"]);
+
+    assert_eq!(rest.echo(&format!("/307/{}/end", named.url)).await, "hello");
+    assert_eq!(named.served(), ["POST /end with a token"]);
+}
+
+#[tokio::test]
+async fn a_401_after_a_redirect_does_not_repeat_the_post() {
+    let rest = Rest::new().await;
+    assert_eq!(rest.echo("/303/revoked").await, "");
+    assert_eq!(rest.site.served(), ["POST /303 with a token", "GET /rev with a token"]);
+    assert_eq!(rest.grpc.verdicts(), [true, false, true]);
+}
+
+#[tokio::test]
+async fn redirects_end_at_the_limit_and_at_a_body_that_is_gone() {
+    let rest = Rest::with(|auth| auth.max_redirects(2)).await;
+    assert_eq!(rest.echo("/307/307/end").await, "hello");
+    assert_eq!(
+        rest.post("/307/307/307/end").send().await.unwrap_err().to_string(),
+        "too many redirects"
+    );
+    assert_eq!(rest.post("/307/end").body(streamed()).send().await.unwrap().status(), 307);
+    assert_eq!(rest.post("/303/end").body(streamed()).send().await.unwrap().status(), 200);
+    let rest = Rest::with(|auth| auth.max_redirects(0)).await;
+    assert_eq!(rest.post("/302/end").send().await.unwrap().status(), 302);
+}
+
+#[tokio::test]
+async fn the_caller_can_set_the_header_or_the_provider() {
+    let rest = Rest::new().await;
+    let tenant = CallProvider::new(Token::new("tenant").unwrap());
+    for request in [rest.post("/a").bearer_auth("mine"), rest.post("/a").with_extension(tenant)] {
+        assert_eq!(request.send().await.unwrap().status(), 401);
+    }
+    let calls = rest.grpc.auth.calls();
+    assert_eq!(
+        calls.iter().map(|call| call.token().unwrap()).collect::<Vec<_>>(),
+        ["mine", "tenant"]
+    );
+    assert_eq!(rest.grpc.reasons(), []);
+}
