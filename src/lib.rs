@@ -51,6 +51,9 @@ mod manager;
 
 mod layer;
 
+#[cfg(feature = "reqwest-middleware")]
+mod middleware;
+
 pub mod stream;
 
 #[cfg(any(feature = "issuer", feature = "issuer-client"))]
@@ -60,13 +63,16 @@ pub mod issuer;
 pub mod testing;
 
 pub use self::layer::{
-    AuthLayer, AuthService, ConnectError, HeaderFormat, NoReplay, ResponseBody, ResponseFuture,
+    AuthLayer, AuthService, ConnectError, HeaderFormat, ResponseBody, ResponseFuture,
 };
 pub use self::manager::{
     RefreshFailureAction, StatusSubscription, TokenManager, TokenManagerBuilder, TokenRefreshHooks,
     TokenRefreshPolicy, TokenStatus,
 };
+#[cfg(feature = "reqwest-middleware")]
+pub use self::middleware::{AuthMiddleware, AuthMiddlewareBuilder};
 pub use self::provider::{CurrentTokenProvider, Replacement};
+pub use self::retry::{CallProvider, NoReplay};
 pub use self::source::function::{SourceFn, source_fn};
 pub use self::source::request::TokenRequest;
 pub use self::source::traits::TokenSource;
@@ -94,6 +100,9 @@ mod manual {
         channel "../docs/channel.md"
         manager "../docs/manager.md"
         streams "../docs/streams.md"
+        tenants "../docs/tenants.md"
+        #[cfg(feature = "reqwest-middleware")]
+        http "../docs/http.md"
         testing "../docs/testing.md"
         #[cfg(all(feature = "oauth2", feature = "cognito", feature = "file", feature = "command"))]
         sources "../docs/sources.md"

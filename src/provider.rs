@@ -154,8 +154,10 @@ impl<P: CurrentTokenProvider> CurrentTokenProvider for Arc<P> {
     }
 }
 
-/// The slow half of a provider, with its type erased.
+/// A provider with its type erased.
 pub(crate) trait DynProvider: Send + Sync {
+    fn current(&self) -> Option<Token>;
+
     fn replace(
         self: Arc<Self>,
         rejected: Option<Token>,
@@ -164,6 +166,10 @@ pub(crate) trait DynProvider: Send + Sync {
 }
 
 impl<P: CurrentTokenProvider> DynProvider for P {
+    fn current(&self) -> Option<Token> {
+        self.current_token()
+    }
+
     fn replace(
         self: Arc<Self>,
         rejected: Option<Token>,

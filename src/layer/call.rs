@@ -8,14 +8,12 @@ use tokio::time::Instant;
 use tonic::Status;
 use tonic::body::Body;
 
-use super::deadline::{Deadline, GRPC_TIMEOUT};
 use super::rejection::{self, Judgement};
 use super::replay::{Head, Limit, Recording};
-use super::settings::NoReplay;
 use super::shared::Shared;
 use super::transport::{Received, Unsent};
 use crate::recovery::{self, Delivered, Repeat, Shape};
-use crate::retry::{Attempt, Replayable, Retry, Stop};
+use crate::retry::{Attempt, NoReplay, Replayable, Retry, Stop};
 use crate::rt::wall_clock;
 use crate::stream_scope::StreamScope;
 use crate::token::{Token, TokenError, TokenErrorKind};
@@ -47,21 +45,20 @@ pub(super) struct Call {
 /// The slow start of a call for which the provider has no token at hand.
 pub(super) fn wait_for_token(
     shared: Arc<Shared>,
+    head: Head,
     mut request: Request<Body>,
 ) -> impl Future<Output = Result<Reply, Status>> + Send + 'static {
-    let start = Instant::now();
-    let deadline = Deadline::after(start, request.headers().get(&GRPC_TIMEOUT));
+    let deadline = head.deadline();
     async move {
         let mut retry = Box::new(Retry::new(shared.route(request.uri().path()), deadline.at()));
         let token = deadline.limit("a token", retry.first_token()).await;
         let mut call = match token.map_err(|late| with_cause(late, &retry))? {
-            Ok(token) => Call::start(shared.clone(), token, &mut request)?,
+            Ok(token) => Call::start(shared.clone(), head, token, &mut request)?,
             // The refresh itself is making this call.
             Err(error) if error.kind() == TokenErrorKind::Reentrant => None,
             Err(error) => return Err(error.into()),
         };
         if let Some(call) = &mut call {
-            call.head.set_start(start);
             call.retry = Some(retry);
         }
         let received = shared.sender().send(request, deadline).await;
@@ -78,13 +75,13 @@ impl Call {
     #[inline(always)]
     pub(super) fn start(
         shared: Arc<Shared>,
+        head: Head,
         token: Token,
         request: &mut Request<Body>,
     ) -> Result<Option<Box<Self>>, TokenError> {
         let settings = shared.settings();
         // Allocating first lets the parts be built in their place.
         let call = Box::new_uninit();
-        let head = Head::copy(request);
         let repeat = settings.repeat(request.uri());
         let limit = if head.extension::<NoReplay>().is_some() {
             Limit::Nothing
@@ -105,7 +102,7 @@ impl Call {
             }
             Some(stream) => (Recording::Gone(Shape::default()), stream.attempt(token)),
         };
-        if !settings.header.apply(attempt.token(), request.headers_mut())? {
+        if !shared.authorize(attempt.token(), request.headers_mut())? {
             return Ok(None);
         }
         if let Some(stream) = &stream {
@@ -290,7 +287,7 @@ impl Call {
 
     async fn send(&mut self, body: Body) -> Received {
         let mut request = self.head.rebuild(body);
-        self.shared.settings().header.apply(self.attempt.token(), request.headers_mut())?;
+        self.shared.authorize(self.attempt.token(), request.headers_mut())?;
         if self.delivered == Delivered::Headers {
             // The caller's decoder is set up, so the server may not choose another compression now.
             let encoding =

@@ -34,6 +34,13 @@ enum Kind {
     Custom(Arc<Custom<Build>>),
 }
 
+/// Whose provider a token came from. The layer keeps nothing of a call's own.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Owner {
+    Layer,
+    Call,
+}
+
 type Build = dyn Fn(&Token) -> Result<HeaderMap, BoxError> + Send + Sync;
 
 struct Custom<F: ?Sized> {
@@ -82,18 +89,28 @@ impl HeaderFormat {
 
     /// Adds the token's headers, or returns false if the caller has set one of them.
     #[inline(always)]
-    pub(super) fn apply(&self, token: &Token, headers: &mut HeaderMap) -> Result<bool, TokenError> {
+    pub(super) fn apply(
+        &self,
+        token: &Token,
+        owner: Owner,
+        headers: &mut HeaderMap,
+    ) -> Result<bool, TokenError> {
         match &self.0 {
             Kind::Bearer(name) => headers.insert(name.clone(), token.bearer_header().clone()),
             Kind::Bare(name) => headers.insert(name.clone(), token.bare_header().clone()),
-            Kind::Custom(custom) => return custom.apply(token, headers),
+            Kind::Custom(custom) => return custom.apply(token, owner, headers),
         };
         Ok(true)
     }
 }
 
 impl Custom<Build> {
-    fn apply(&self, token: &Token, headers: &mut HeaderMap) -> Result<bool, TokenError> {
+    fn apply(
+        &self,
+        token: &Token,
+        owner: Owner,
+        headers: &mut HeaderMap,
+    ) -> Result<bool, TokenError> {
         let built = match self.last.load_full().filter(|last| last.0 == *token) {
             Some(built) => built,
             None => {
@@ -103,7 +120,9 @@ impl Custom<Build> {
                 })?;
                 own.values_mut().for_each(|value| value.set_sensitive(true));
                 let built = Arc::new((token.clone(), own));
-                self.last.store(Some(built.clone()));
+                if owner == Owner::Layer {
+                    self.last.store(Some(built.clone()));
+                }
                 built
             }
         };

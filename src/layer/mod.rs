@@ -27,4 +27,3 @@ pub use self::connect::ConnectError;
 pub use self::future::ResponseFuture;
 pub use self::header::HeaderFormat;
 pub use self::service::AuthService;
-pub use self::settings::NoReplay;

@@ -11,12 +11,13 @@ use tower::Service;
 use super::body::ResponseBody;
 use super::call::{self, Call, Reply};
 use super::future::ResponseFuture;
+use super::replay::Head;
 use super::settings::Settings;
 use super::shared::SharedByThread;
 use super::transport::{Sender, Transport, into_status};
 use crate::manager::TokenManager;
 use crate::provider::CurrentTokenProvider;
-use crate::retry::Account;
+use crate::retry::{Account, CallProvider};
 
 /// A channel whose calls are authenticated. [`AuthLayer`](crate::AuthLayer) makes it.
 ///
@@ -75,17 +76,20 @@ impl<S: Transport, P: CurrentTokenProvider> Service<Request<Body>> for AuthServi
             self.adopt_inner();
         }
         let settings = self.shared.settings();
-        let call = if settings.exempt.contains(request.uri())
-            || settings.header.is_set(request.headers())
-        {
-            None
-        } else if let Some(token) = self.provider.current_token() {
-            match Call::start(self.shared.for_call(), token, &mut request) {
-                Ok(call) => call,
-                Err(error) => return self.without_capacity(async { Err(error.into()) }),
-            }
-        } else {
-            return self.without_capacity(call::wait_for_token(self.shared.for_call(), request));
+        if settings.exempt.contains(request.uri()) || settings.header.is_set(request.headers()) {
+            return ResponseFuture::sent(self.inner.call(request), None);
+        }
+        let head = Head::copy(&request);
+        let (shared, token) = match head.extension::<CallProvider>() {
+            None => (self.shared.for_call(), self.provider.current_token()),
+            Some(own) => (self.shared.for_call_with(own), own.account().current_token()),
+        };
+        let Some(token) = token else {
+            return self.without_capacity(call::wait_for_token(shared, head, request));
+        };
+        let call = match Call::start(shared, head, token, &mut request) {
+            Ok(call) => call,
+            Err(error) => return self.without_capacity(async { Err(error.into()) }),
         };
         ResponseFuture::sent(self.inner.call(request), call)
     }

@@ -1,4 +1,4 @@
-//! What the user has set, for a service and for one call.
+//! What the user has set, for a service.
 
 use http::Uri;
 
@@ -48,14 +48,3 @@ impl Settings {
         if self.safe_to_repeat.contains(uri) { Repeat::Safe } else { Repeat::AfterRejection }
     }
 }
-
-/// A request extension that switches replay off for one call.
-///
-/// See [`AuthLayer::no_replay`](crate::AuthLayer::no_replay) for when that is needed.
-///
-/// ```
-/// let mut request = tonic::Request::new(());
-/// request.extensions_mut().insert(tonic_reauth::NoReplay);
-/// ```
-#[derive(Clone, Copy, Debug, Default)]
-pub struct NoReplay;

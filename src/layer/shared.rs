@@ -2,16 +2,21 @@
 
 use std::sync::Arc;
 
+use http::HeaderMap;
+
+use super::header::Owner;
 use super::settings::Settings;
 use super::transport::Sender;
-use crate::retry::{Account, Route};
+use crate::retry::{Account, CallProvider, Route};
 use crate::rt::PerThread;
+use crate::token::{Token, TokenError};
 
 /// Each call holds an `Arc` of this, and each thread has its own. It fills its cache lines alone.
 #[repr(align(128))]
 pub(super) struct Shared {
     service: Arc<(Settings, Sender)>,
     account: Arc<Account>,
+    owner: Owner,
 }
 
 /// The service's end, which hands a [`Shared`] to each call.
@@ -23,7 +28,11 @@ pub(super) struct SharedByThread {
 impl SharedByThread {
     pub(super) fn new(settings: Settings, sender: Sender, account: Arc<Account>) -> Self {
         Self {
-            original: Shared { service: Arc::new((settings, sender)), account },
+            original: Shared {
+                service: Arc::new((settings, sender)),
+                account,
+                owner: Owner::Layer,
+            },
             copies: PerThread::new(),
         }
     }
@@ -35,11 +44,15 @@ impl SharedByThread {
 
     #[inline]
     pub(super) fn for_call(&self) -> Arc<Shared> {
-        self.copies.get(|| self.for_account(self.original.account.clone())).clone()
+        self.copies.get(|| self.share(self.original.account.clone(), Owner::Layer)).clone()
     }
 
-    pub(super) fn for_account(&self, account: Arc<Account>) -> Arc<Shared> {
-        Arc::new(Shared { service: self.original.service.clone(), account })
+    pub(super) fn for_call_with(&self, provider: &CallProvider) -> Arc<Shared> {
+        self.share(provider.account().clone(), Owner::Call)
+    }
+
+    fn share(&self, account: Arc<Account>, owner: Owner) -> Arc<Shared> {
+        Arc::new(Shared { service: self.original.service.clone(), account, owner })
     }
 }
 
@@ -47,6 +60,16 @@ impl Shared {
     #[inline]
     pub(super) fn settings(&self) -> &Settings {
         &self.service.0
+    }
+
+    /// Adds the token's headers, or returns false if the caller has set one of them.
+    #[inline(always)]
+    pub(super) fn authorize(
+        &self,
+        token: &Token,
+        headers: &mut HeaderMap,
+    ) -> Result<bool, TokenError> {
+        self.settings().header.apply(token, self.owner, headers)
     }
 
     pub(super) fn sender(&self) -> &Sender {

@@ -57,6 +57,10 @@ impl Account {
         Arc::new(Self { provider, filter: AtomicU64::new(ANY_METHOD), memory: Mutex::default() })
     }
 
+    pub(crate) fn current_token(&self) -> Option<Token> {
+        self.provider.current()
+    }
+
     pub(super) fn provider(&self) -> Arc<dyn DynProvider> {
         self.provider.clone()
     }

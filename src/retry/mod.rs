@@ -6,10 +6,12 @@
 
 mod account;
 mod attempt;
+mod extensions;
 #[cfg(test)]
 mod interleavings;
 mod next;
 
 pub(crate) use self::account::Account;
 pub(crate) use self::attempt::{Attempt, Replayable};
+pub use self::extensions::{CallProvider, NoReplay};
 pub(crate) use self::next::{Retry, Route, Stop};

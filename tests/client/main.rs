@@ -3,6 +3,8 @@
 mod calls;
 mod channel;
 mod contract;
+#[cfg(feature = "reqwest-middleware")]
+mod middleware;
 mod notifier;
 mod options;
 mod reconnect;
@@ -12,6 +14,7 @@ mod stacks;
 mod stores;
 mod streams;
 mod telemetry;
+mod tenants;
 mod trouble;
 
 #[path = "../common/mod.rs"]

@@ -56,11 +56,6 @@ impl Head {
         self.timed_since.map(after).unwrap_or_default()
     }
 
-    /// For a call whose time began to run before this copy was made.
-    pub(crate) fn set_start(&mut self, start: Instant) {
-        self.timed_since = self.timed_since.and(Some(start));
-    }
-
     #[inline]
     pub(crate) fn extension<T: Send + Sync + 'static>(&self) -> Option<&T> {
         match &self.target {
