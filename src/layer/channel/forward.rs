@@ -50,7 +50,7 @@ async fn call<S: Transport, P: CurrentTokenProvider>(
     request: Request<RecvStream>,
 ) -> Result<Response<ResponseBody>, Status> {
     let (mut head, stream) = request.into_parts();
-    let deadline = Deadline::starting_now(head.headers.get(&GRPC_TIMEOUT));
+    let deadline = Deadline::after(Instant::now(), head.headers.get(&GRPC_TIMEOUT));
     let mut body = RequestBody::read_ahead(stream).await?;
     service.ready().await?;
 
