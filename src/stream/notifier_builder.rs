@@ -1,0 +1,91 @@
+use std::fmt;
+use std::marker::PhantomData;
+
+use futures_util::Stream;
+use tonic::{Response, Status};
+
+use super::notifier::{NotifierRequests, NotifierStream};
+
+type Advance<C, M> = Box<dyn FnMut(&mut C, &M) + Send>;
+
+/// Sets up a [`NotifierStream`] step by step: [`resume_from`](Self::resume_from) if the server can resume,
+/// then [`subscribe`](Self::subscribe), [`unsubscribe`](Self::unsubscribe) and [`open`](Self::open).
+///
+/// `K` is a topic, `M` a message and `C` the cursor. `S` and `U` are the two functions, once they are set.
+#[must_use]
+pub struct NotifierBuilder<K, M, C = (), S = (), U = ()> {
+    cursor: C,
+    advance: Advance<C, M>,
+    subscribe: S,
+    unsubscribe: U,
+    topic: PhantomData<fn(K)>,
+}
+
+impl<K, M> NotifierStream<K, M> {
+    /// Starts to set up a stream.
+    pub fn builder() -> NotifierBuilder<K, M> {
+        let advance = Box::new(|(): &mut (), _: &M| ());
+        NotifierBuilder { cursor: (), advance, subscribe: (), unsubscribe: (), topic: PhantomData }
+    }
+}
+
+impl<K, M> NotifierBuilder<K, M> {
+    /// Makes the stream go on where it was. `advance` updates `cursor` with each message as it is delivered.
+    /// If the server numbers each topic apart, use a map from topic to position.
+    pub fn resume_from<C>(
+        self,
+        cursor: C,
+        advance: impl FnMut(&mut C, &M) + Send + 'static,
+    ) -> NotifierBuilder<K, M, C> {
+        NotifierBuilder {
+            cursor,
+            advance: Box::new(advance),
+            subscribe: (),
+            unsubscribe: (),
+            topic: PhantomData,
+        }
+    }
+}
+
+impl<K, M, C> NotifierBuilder<K, M, C> {
+    /// Sets the function that builds the request to subscribe to a topic. It also gets the cursor.
+    pub fn subscribe<S: FnMut(K, &C) -> R, R>(self, subscribe: S) -> NotifierBuilder<K, M, C, S> {
+        let Self { cursor, advance, topic, .. } = self;
+        NotifierBuilder { cursor, advance, subscribe, unsubscribe: (), topic }
+    }
+}
+
+impl<K, M, C, S> NotifierBuilder<K, M, C, S> {
+    /// Sets the function that builds the request to unsubscribe from a topic.
+    pub fn unsubscribe<U: FnMut(K) -> R, R>(
+        self,
+        unsubscribe: U,
+    ) -> NotifierBuilder<K, M, C, S, U> {
+        let Self { cursor, advance, subscribe, topic, .. } = self;
+        NotifierBuilder { cursor, advance, subscribe, unsubscribe, topic }
+    }
+}
+
+impl<K, M, C, S, U> NotifierBuilder<K, M, C, S, U> {
+    /// Builds the stream. It calls `open` for each connection, with the requests to send and the cursor.
+    pub fn open<R, F, Fut, T>(self, open: F) -> NotifierStream<K, M>
+    where
+        K: Ord + Clone + Send + 'static,
+        M: 'static,
+        C: Clone + Send + 'static,
+        S: FnMut(K, &C) -> R + Send + 'static,
+        U: FnMut(K) -> R + Send + 'static,
+        R: Send + 'static,
+        F: FnMut(NotifierRequests<R>, C) -> Fut + Send + 'static,
+        Fut: Future<Output = Result<Response<T>, Status>> + Send + 'static,
+        T: Stream<Item = Result<M, Status>> + Send + 'static,
+    {
+        NotifierStream::resuming(self.cursor, open, self.subscribe, self.unsubscribe, self.advance)
+    }
+}
+
+impl<K, M, C, S, U> fmt::Debug for NotifierBuilder<K, M, C, S, U> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("NotifierBuilder").finish_non_exhaustive()
+    }
+}
