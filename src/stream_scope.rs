@@ -60,6 +60,17 @@ impl StreamScope {
         SCOPE.scope(self.clone(), SCOPE.sync_scope(self.clone(), open))
     }
 
+    /// Takes the call to carry the token of a provider that the user has named, unless a layer says more.
+    pub(crate) fn assume(&self, named: Option<&Route>) {
+        let Some(route) = named.filter(|_| self.0.lock().sent.is_none()) else { return };
+        let sent = route
+            .account
+            .current_token()
+            .map(|token| Sent { route: route.clone(), attempt: self.attempt(token) });
+        let mut state = self.0.lock();
+        state.sent = state.sent.take().or(sent);
+    }
+
     /// The attempt for a call whose provider has given `newest`.
     pub(crate) fn attempt(&self, newest: Token) -> Attempt {
         let planned = self.0.lock().planned.clone().filter(|planned| *planned.newest() == newest);

@@ -23,3 +23,8 @@ pub(crate) fn save_failure() {
     #[cfg(feature = "metrics")]
     metrics::counter!("tonic_reauth_save_failures_total").increment(1);
 }
+
+pub(crate) fn hand_over(outcome: &'static str) {
+    #[cfg(feature = "metrics")]
+    metrics::counter!("tonic_reauth_hand_overs_total", "outcome" => outcome).increment(1);
+}

@@ -13,7 +13,11 @@ const FREE_BRIEF: u32 = 4;
 /// Spreads out the streams that one lost connection carried.
 const REOPEN_JITTER: Duration = Duration::from_millis(100);
 
+/// By default a stream ends at this many rejections that waiting is not likely to mend.
 const DEFAULT_MAX_REJECTIONS: u32 = 5;
+
+/// By default, a stream whose tokens are all rejected tries again at least this often.
+const LONGEST_AFTER_REJECTION: Duration = Duration::from_secs(5);
 
 /// What the user allows one stream.
 #[derive(Clone, Copy, Debug)]
@@ -40,6 +44,14 @@ impl Default for StreamLimits {
 }
 
 impl StreamLimits {
+    fn after_rejection(&self, outlook: Outlook) -> Backoff {
+        let capped = outlook == Outlook::MayPass && !self.paces_rejections();
+        Backoff {
+            max: if capped { LONGEST_AFTER_REJECTION } else { self.backoff.max },
+            ..self.backoff
+        }
+    }
+
     /// Whether the user's settings ask for the back-off between all rejections.
     fn paces_rejections(&self) -> bool {
         self.backoff_is_set || self.max_rejections.is_some()
@@ -76,8 +88,18 @@ pub(crate) enum Recovery {
     Search,
     /// So it does, and the rejection is no surprise, for the token was not newly issued.
     SearchAgain,
-    /// It has no provider, or one with no other token, and can only wait.
+    /// It backs off. It has no provider or no other token, or a message has refused a call that had only
+    /// just opened.
     Wait,
+}
+
+/// Whether rejections that go on and on may still end by themselves.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Outlook {
+    /// The server says `UNAUTHENTICATED` to new tokens, as a proxy does that cannot fetch its keys.
+    MayPass,
+    /// The request is probably forbidden, or the token cannot be replaced.
+    Lasting,
 }
 
 #[derive(Debug, Default)]
@@ -88,6 +110,8 @@ pub(crate) struct Reconnects {
     /// Rejections since a token last worked, and how many of them it waited or gave up on.
     rejections: u32,
     rounds: u32,
+    /// How many of those rounds had no prospect of passing.
+    lasting: u32,
     brief: u32,
 }
 
@@ -101,7 +125,7 @@ impl Reconnects {
             (self.reconnects, self.waits) = (0, 0);
         }
         if life.proves_token() {
-            (self.rejections, self.rounds) = (0, 0);
+            (self.rejections, self.rounds, self.lasting) = (0, 0, 0);
         }
     }
 
@@ -136,10 +160,13 @@ impl Reconnects {
         limits: &StreamLimits,
         life: Life,
         recovery: Recovery,
+        outlook: Outlook,
         chance: f64,
     ) -> Option<Duration> {
         self.rejections = self.rejections.saturating_add(1);
-        self.rounds = self.rounds.saturating_add((recovery == Recovery::Wait).into());
+        if recovery == Recovery::Wait {
+            self.count_round(outlook);
+        }
         self.brief = if life.lasted < BRIEF { self.brief.saturating_add(1) } else { 0 };
         if self.is_over(limits) {
             return None;
@@ -151,24 +178,38 @@ impl Reconnects {
             1 => Duration::ZERO,
             2 if recovery == Recovery::SearchAgain => Duration::ZERO,
             _ if recovery != Recovery::Wait && !limits.paces_rejections() => Duration::ZERO,
-            count => limits.backoff.delay_with(count - 1, chance),
+            count => limits.after_rejection(outlook).delay_with(count - 1, chance),
         })
     }
 
     /// The wait before the next call, after a search for a token has given up.
-    pub(crate) fn gave_up(&mut self, limits: &StreamLimits, chance: f64) -> Option<Duration> {
-        self.rounds = self.rounds.saturating_add(1);
+    pub(crate) fn gave_up(
+        &mut self,
+        limits: &StreamLimits,
+        outlook: Outlook,
+        chance: f64,
+    ) -> Option<Duration> {
+        self.count_round(outlook);
         let waited = limits.paces_rejections() && self.rejections > 1;
-        let wait =
-            if waited { Duration::ZERO } else { limits.backoff.delay_with(self.rounds, chance) };
+        let wait = if waited {
+            Duration::ZERO
+        } else {
+            limits.after_rejection(outlook).delay_with(self.rounds, chance)
+        };
         (!self.is_over(limits)).then_some(wait)
     }
 
-    /// A user's limit counts every rejection. The default one counts a whole search as one.
+    fn count_round(&mut self, outlook: Outlook) {
+        self.rounds = self.rounds.saturating_add(1);
+        self.lasting = self.lasting.saturating_add((outlook == Outlook::Lasting).into());
+    }
+
+    /// A user's limit counts every rejection. The default one counts a whole search as one, and only if
+    /// waiting is not likely to help.
     fn is_over(&self, limits: &StreamLimits) -> bool {
         limits
             .max_rejections
-            .map_or(self.rounds >= DEFAULT_MAX_REJECTIONS, |max| self.rejections >= max)
+            .map_or(self.lasting >= DEFAULT_MAX_REJECTIONS, |max| self.rejections >= max)
     }
 
     /// Takes back a rejection for which no other token could be tried, because the provider is down.
@@ -200,12 +241,26 @@ mod tests {
     }
 
     #[test]
+    fn by_default_only_rejections_that_will_not_pass_end_a_stream() {
+        let waits = |outlook| {
+            let mut reconnects = Reconnects::default();
+            let rounds =
+                (0..7).map_while(|_| reconnects.gave_up(&StreamLimits::default(), outlook, 0.0));
+            rounds.map(|wait| wait.as_secs()).collect::<Vec<_>>()
+        };
+        assert_eq!(waits(Outlook::MayPass), [1, 2, 4, 5, 5, 5, 5]);
+        assert_eq!(waits(Outlook::Lasting), [1, 2, 4, 8]);
+    }
+
+    #[test]
     fn a_search_is_paced_and_counted_only_by_a_users_settings() {
         let waits = |limits: StreamLimits| {
             let mut reconnects = Reconnects::default();
-            let searches = [Recovery::Search; 6]
-                .map(|recovery| reconnects.rejected(&limits, Life::default(), recovery, 0.0));
-            let waits = searches.into_iter().chain([reconnects.gave_up(&limits, 0.0)]);
+            let searches = [Recovery::Search; 6].map(|recovery| {
+                reconnects.rejected(&limits, Life::default(), recovery, Outlook::MayPass, 0.0)
+            });
+            let waits =
+                searches.into_iter().chain([reconnects.gave_up(&limits, Outlook::MayPass, 0.0)]);
             waits.flatten().map(|wait| wait.as_secs()).collect::<Vec<_>>()
         };
         let default = StreamLimits::default();

@@ -41,6 +41,11 @@ impl Attempt {
         }
     }
 
+    /// An attempt with `newest` itself, whatever is known of it.
+    pub(crate) fn trial(newest: Token) -> Self {
+        Self::new(newest.clone(), newest, Kind::First)
+    }
+
     /// Goes back to an older token, unless this call can give the newest one a trial.
     #[cold]
     fn first_while_unknown(newest: Token, replayable: Replayable) -> Self {

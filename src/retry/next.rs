@@ -238,8 +238,7 @@ impl Retry {
             // After a logout, this fails.
             let answer =
                 self.ask(Some(attempt.newest()), TokenRefreshReason::ExpiredCachedToken).await;
-            let token = answer?.into_token();
-            attempt = Attempt::new(token.clone(), token, Kind::First);
+            attempt = Attempt::trial(answer?.into_token());
         }
         self.sent_at = Some(Instant::now());
         Ok(Some(attempt))

@@ -9,17 +9,20 @@ use std::time::Duration;
 use tokio::time::{Instant, Sleep, sleep};
 use tonic::{Code, ConnectError, Status};
 
+use super::policy::ReconnectPolicy;
 use crate::recovery::Life;
 use crate::retry::Attempt;
 use crate::rt::wall_clock;
 use crate::stream_scope::StreamScope;
-use crate::token::TokenError;
+use crate::token::{TokenError, redact};
 
 /// Dropping it cancels the request.
-pub(super) struct Connection {
+pub(crate) struct Connection {
     scope: StreamScope,
     /// When the headers came, or until then, when the call was made.
     since: Instant,
+    /// How long the calls that were handed over to this one had lasted.
+    inherited: Duration,
     opened: bool,
     delivered: bool,
     /// Runs while the reader waits. Time that it spends elsewhere is not the server's silence.
@@ -27,17 +30,17 @@ pub(super) struct Connection {
 }
 
 /// How a call ended.
-pub(super) enum Ending {
+pub(crate) enum Ending {
     Clean,
     Silent(Duration),
     /// A message said that the token is not valid.
-    Refused,
+    Refused(Status),
     Error(Status),
 }
 
 impl Ending {
     /// Whether the transport had a connection for the call, and lost it. A server's status has no source.
-    fn is_broken_connection(&self) -> bool {
+    pub(super) fn is_broken_connection(&self) -> bool {
         let Self::Error(status) = self else { return false };
         let mut causes = successors(status.source(), |&error| error.source());
         status.source().is_some()
@@ -50,8 +53,7 @@ impl Ending {
             Self::Silent(limit) => {
                 Status::unavailable(format!("the stream was silent for {limit:?}"))
             }
-            Self::Refused => Status::unauthenticated("a message said that the token is not valid"),
-            Self::Error(status) => status.clone(),
+            Self::Refused(status) | Self::Error(status) => status.clone(),
         }
     }
 }
@@ -60,11 +62,58 @@ impl Connection {
     /// `planned` is the attempt to make, if a rejection has decided that.
     pub(super) fn new(planned: Option<Attempt>) -> Self {
         let (scope, since) = (StreamScope::new(planned), Instant::now());
-        Self { scope, since, opened: false, delivered: false, silence: None }
+        Self {
+            scope,
+            since,
+            inherited: Duration::ZERO,
+            opened: false,
+            delivered: false,
+            silence: None,
+        }
     }
 
     pub(super) fn scope(&self) -> &StreamScope {
         &self.scope
+    }
+
+    pub(super) fn has_headers(&self) -> bool {
+        self.opened
+    }
+
+    /// Whether a further message would change nothing here.
+    #[inline]
+    pub(super) fn is_flowing(&self) -> bool {
+        self.delivered && self.silence.is_none()
+    }
+
+    /// Counts the life of `old` as part of this call's, since the reader has seen no break.
+    pub(super) fn continue_from(&mut self, old: &Self) {
+        self.inherited = old.inherited + self.since.saturating_duration_since(old.since);
+    }
+
+    /// The ending for a message that rejects the token with these `words`.
+    pub(super) fn refused(&self, words: &str) -> Ending {
+        let mut message = "a message said that the token is not valid".to_owned();
+        let sent = self.scope.last_sent();
+        if !words.is_empty() {
+            let token = sent.as_ref().map(|sent| sent.attempt.token().expose());
+            message = format!("{message}: {}", redact(words, token.as_slice()));
+        }
+        if sent.is_none() {
+            const HINT: &str = "the stream knows of no token provider and cannot refresh; name one with `.provider(...)`";
+            tracing::warn!("{HINT}");
+            message = format!("{message}; {HINT}");
+        }
+        Ending::Refused(Status::unauthenticated(message))
+    }
+
+    /// Whether the stream is to go on after `ending`.
+    pub(super) fn would_reconnect(&self, ending: &Ending, policy: &ReconnectPolicy) -> bool {
+        match ending {
+            Ending::Clean => policy.reopen_on_end,
+            Ending::Silent(_) | Ending::Refused(_) => true,
+            Ending::Error(status) => self.was_rejected(ending) || (policy.reconnect_if)(status),
+        }
     }
 
     pub(super) fn on_headers(&mut self) {
@@ -92,7 +141,7 @@ impl Connection {
     pub(super) fn was_rejected(&self, ending: &Ending) -> bool {
         match ending {
             Ending::Clean | Ending::Silent(_) => false,
-            Ending::Refused => true,
+            Ending::Refused(_) => true,
             Ending::Error(status) => {
                 self.scope.was_rejected() || status.code() == Code::Unauthenticated
             }
@@ -102,7 +151,7 @@ impl Connection {
     /// What the server is known to have done for the call. Many send their headers only with the first
     /// message, so a quiet stream can live through a whole token without them.
     pub(super) fn life(&self, ending: &Ending, healthy_after: Duration) -> Life {
-        let lasted = self.since.elapsed();
+        let lasted = self.inherited + self.since.elapsed();
         let expired = || {
             let sent = self.scope.last_sent();
             sent.is_some_and(|sent| sent.attempt.token().expired_during(lasted, wall_clock()))

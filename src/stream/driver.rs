@@ -1,57 +1,65 @@
 //! The state machine behind every stream: open, read, refresh or back off, open again.
 //!
-//! It has no task and no queue. It moves only while it is polled, so a slow reader slows the server.
+//! Without hand-over it has no task and no queue. It moves only while it is polled, so a slow reader slows
+//! the server.
 
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
-use futures_util::stream::BoxStream;
 use tokio::time::{Sleep, sleep};
 use tonic::Status;
 
-use super::connection::{Connection, Ending};
-use super::policy::ReconnectPolicy;
+use super::call::{Call, Event, Setup};
+use super::connection::Ending;
+use super::hand_over::{HandOver, Relayed};
 use super::reopen::{Plan, Reopener, Search};
 use crate::retry::Attempt;
 use crate::rt::BoxFuture;
 
-pub(super) type Messages<M> = BoxStream<'static, Result<M, Status>>;
-pub(super) type Opening<M> = BoxFuture<'static, Result<Messages<M>, Status>>;
+const NO_PROVIDER: &str = "a hand-over needs the token provider, and no `AuthLayer` has shown one to this \
+    stream, as happens behind a `Buffer`, a spawned task or `into_channel`; name it with `.provider(...)`";
 
-/// The user's half: how to open the call, and where it has got to.
-pub(super) trait Opener<M>: Send {
-    fn open(&mut self) -> Opening<M>;
-    fn advance(&mut self, message: &M);
-}
-
-type IsRejection<M> = Box<dyn Fn(&M) -> bool + Send>;
+pub(super) type Polled<M> = Poll<Option<Result<M, Status>>>;
 
 /// Something that the reader or a handle should learn of.
 pub(super) enum Step<M> {
     Message(M),
     Connected,
+    /// Connected again, and what the server sent meanwhile was not received.
+    Reconnected,
+    HandedOver,
     Disconnected(Status),
     /// A try to open the call, or to get a token for it, has failed.
     Failed(Status),
     Reopening,
+    /// A call is about to be sent.
+    Calling,
     End(Option<Status>),
 }
 
 pub(super) struct Driver<M> {
-    opener: Box<dyn Opener<M>>,
-    pub(super) policy: ReconnectPolicy,
-    pub(super) is_rejection: Option<IsRejection<M>>,
+    setup: Setup<M>,
+    hand_over: Option<Box<dyn HandOver<M>>>,
     phase: Phase<M>,
     reopener: Reopener,
+    told: Told,
+}
+
+/// What the reader has been told of the connection.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Told {
+    Nothing,
+    Connected,
+    /// A call that the server had served has ended.
+    Interrupted,
 }
 
 enum Phase<M> {
     /// About to call the user's closure.
     Start(Option<Attempt>),
-    /// Waiting for the response headers.
-    Opening(Opening<M>, Connection),
-    /// Reading messages.
-    Open(Messages<M>, Connection),
+    /// Waiting for the response headers, or reading messages.
+    Calling(Call<M>),
     /// Looking for a token in place of a rejected one.
     Searching(BoxFuture<'static, Search>),
     /// Backing off.
@@ -72,82 +80,140 @@ impl<M> From<Plan> for Phase<M> {
 }
 
 impl<M: 'static> Driver<M> {
-    pub(super) fn new(opener: Box<dyn Opener<M>>) -> Self {
+    pub(super) fn new(setup: Setup<M>) -> Self {
         Self {
-            opener,
-            policy: ReconnectPolicy::default(),
-            is_rejection: None,
+            setup,
+            hand_over: None,
             phase: Phase::Start(None),
             reopener: Reopener::default(),
+            told: Told::Nothing,
         }
     }
 
-    #[inline]
-    pub(super) fn poll_step(&mut self, cx: &mut Context<'_>) -> Poll<Step<M>> {
-        let Phase::Open(messages, connection) = &mut self.phase else {
-            return self.poll_closed(cx);
-        };
-        let ending = match messages.as_mut().poll_next(cx) {
-            Poll::Ready(Some(Ok(message))) => {
-                if !self.is_rejection.as_ref().is_some_and(|is_rejection| is_rejection(&message)) {
-                    connection.on_message();
-                    self.opener.advance(&message);
-                    return Poll::Ready(Step::Message(message));
-                }
-                Ending::Refused
-            }
-            Poll::Ready(Some(Err(status))) => Ending::Error(status),
-            Poll::Ready(None) => Ending::Clean,
-            Poll::Pending => ready!(connection.poll_silence(self.policy.idle_timeout, cx)),
-        };
-        self.phase = self.reopener.ended(&self.policy, connection, &ending).into();
-        Poll::Ready(Step::Disconnected(ending.status()))
+    pub(super) fn setup_mut(&mut self) -> &mut Setup<M> {
+        &mut self.setup
     }
 
-    #[cold]
-    fn poll_closed(&mut self, cx: &mut Context<'_>) -> Poll<Step<M>> {
+    pub(super) fn set_hand_over(&mut self, hand_over: Box<dyn HandOver<M>>) {
+        self.hand_over = Some(hand_over);
+    }
+
+    /// The short way for the usual message. `None` if the stream is in no state for it.
+    ///
+    /// What it gives, if that is no message, must go to [`poll_step`](Self::poll_step).
+    #[inline(always)]
+    pub(super) fn poll_flowing(&mut self, cx: &mut Context<'_>) -> Option<Polled<M>> {
+        let (Phase::Calling(call), None, None) =
+            (&mut self.phase, &self.hand_over, &self.setup.refusal)
+        else {
+            return None;
+        };
+        let polled = call.flowing()?.as_mut().poll_next(cx);
+        if let Poll::Ready(Some(Ok(message))) = &polled {
+            self.setup.opener.advance(message);
+        }
+        Some(polled)
+    }
+
+    /// Does a hand-over's work while the reader is elsewhere. Returns when to do so again, if that is known.
+    pub(super) fn tend(&mut self, cx: &mut Context<'_>) -> Option<Duration> {
+        let (Phase::Calling(call), Some(hand_over)) = (&mut self.phase, &mut self.hand_over) else {
+            return None;
+        };
+        Some(hand_over.tend(call, &mut self.setup, cx))
+    }
+
+    #[inline]
+    pub(super) fn poll_step(
+        &mut self,
+        mut polled: Option<Polled<M>>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Step<M>> {
         loop {
-            match &mut self.phase {
+            let step = match &mut self.phase {
                 Phase::Start(planned) => {
-                    let connection = Connection::new(planned.take());
-                    let opening = connection.scope().enter(|| self.opener.open());
-                    self.phase = Phase::Opening(Box::pin(opening), connection);
+                    self.phase = Phase::Calling(Call::open(&mut self.setup, planned.take()));
+                    Some(Step::Calling)
                 }
-                Phase::Opening(opening, connection) => {
-                    let ending = match opening.as_mut().poll(cx) {
-                        Poll::Ready(Ok(messages)) => {
-                            let mut connection =
-                                std::mem::replace(connection, Connection::new(None));
-                            connection.on_headers();
-                            self.phase = Phase::Open(messages, connection);
-                            return Poll::Ready(Step::Connected);
+                Phase::Calling(call) => {
+                    let relayed = match (&mut self.hand_over, polled.take()) {
+                        (Some(hand_over), _) => ready!(hand_over.poll(call, &self.setup, cx)),
+                        (None, Some(polled)) => {
+                            Relayed::Event(ready!(call.on_polled(polled, &self.setup, cx)))
                         }
-                        Poll::Ready(Err(status)) => Ending::Error(status),
-                        Poll::Pending => {
-                            ready!(connection.poll_silence(self.policy.idle_timeout, cx))
-                        }
+                        (None, None) => Relayed::Event(ready!(call.poll_event(&self.setup, cx))),
                     };
-                    self.phase = self.reopener.ended(&self.policy, connection, &ending).into();
-                    return Poll::Ready(Step::Failed(ending.status()));
+                    match relayed {
+                        Relayed::Event(event) => self.on_event(event),
+                        Relayed::HandedOver => Some(Step::HandedOver),
+                        Relayed::Replaced(status) => Some(self.interrupted(status, true)),
+                    }
                 }
-                Phase::Open(..) => return self.poll_step(cx),
                 Phase::Searching(search) => {
                     let search = ready!(search.as_mut().poll(cx));
-                    let (plan, failure) = self.reopener.searched(&self.policy, search);
+                    let (plan, failure) = self.reopener.searched(&self.setup.policy, search);
                     self.phase = plan.into();
-                    match (failure, &self.phase) {
-                        (Some(status), _) => return Poll::Ready(Step::Failed(status)),
-                        (None, Phase::Start(_)) => return Poll::Ready(Step::Reopening),
-                        (None, _) => {}
-                    }
+                    failure
+                        .map(Step::Failed)
+                        .or(matches!(self.phase, Phase::Start(_)).then_some(Step::Reopening))
                 }
                 Phase::Waiting(wait) => {
                     ready!(wait.as_mut().poll(cx));
                     self.phase = Phase::Start(None);
-                    return Poll::Ready(Step::Reopening);
+                    Some(Step::Reopening)
                 }
-                Phase::Ending(status) => return Poll::Ready(Step::End(status.take())),
+                Phase::Ending(status) => Some(Step::End(status.take())),
+            };
+            if let Some(step) = step {
+                return Poll::Ready(step);
             }
         }
+    }
+
+    #[inline]
+    fn on_event(&mut self, event: Event<M>) -> Option<Step<M>> {
+        match event {
+            Event::Message(message) => {
+                self.setup.opener.advance(&message);
+                Some(Step::Message(message))
+            }
+            Event::Headers => self.on_headers(),
+            Event::End(ending) => self.on_end(&ending),
+        }
+    }
+
+    fn on_headers(&mut self) -> Option<Step<M>> {
+        let Phase::Calling(call) = &self.phase else { return None };
+        // A provider that the user has named is trusted to have a token later.
+        let has_provider =
+            self.setup.provider.is_some() || call.connection().scope().last_sent().is_some();
+        if self.hand_over.is_some() && !has_provider {
+            self.phase = Phase::Ending(Some(Status::failed_precondition(NO_PROVIDER)));
+            return None;
+        }
+        match std::mem::replace(&mut self.told, Told::Connected) {
+            Told::Nothing => Some(Step::Connected),
+            Told::Interrupted => Some(Step::Reconnected),
+            Told::Connected => None,
+        }
+    }
+
+    fn on_end(&mut self, ending: &Ending) -> Option<Step<M>> {
+        let Phase::Calling(call) = &self.phase else { return None };
+        let served = !call
+            .connection()
+            .life(ending, self.setup.policy.limits.healthy_after)
+            .lasted
+            .is_zero();
+        self.phase = self.reopener.ended(&self.setup.policy, call.connection(), ending).into();
+        Some(self.interrupted(ending.status(), served))
+    }
+
+    fn interrupted(&mut self, status: Status, served: bool) -> Step<M> {
+        let connected = self.told == Told::Connected;
+        if connected || served {
+            self.told = Told::Interrupted;
+        }
+        if connected { Step::Disconnected(status) } else { Step::Failed(status) }
     }
 }

@@ -1,5 +1,5 @@
 use std::fmt;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicU8, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::{Duration, Instant};
 
@@ -35,10 +35,15 @@ pub(super) trait Cancel: Send + Sync {
     fn cancel(&self);
 }
 
+const STOPPED: u8 = 1;
+/// A handle has asked for the time of the last message, so the next one gets its time noted.
+const ASKED: u8 = 2;
+
 #[derive(Default)]
 pub(super) struct Monitor {
     pub(super) seen: Mutex<Seen>,
-    stopped: AtomicBool,
+    /// A set of [`STOPPED`] and [`ASKED`]. The reader looks at it for each message.
+    flags: AtomicU8,
     pub(super) reader: AtomicWaker,
     /// The first message that was noted, and the nanoseconds from it to the last.
     first_message: OnceLock<Instant>,
@@ -49,23 +54,33 @@ pub(super) struct Monitor {
 pub(super) struct Seen {
     pub(super) state: StreamState,
     pub(super) last_error: Option<Status>,
+    pub(super) hand_overs: u64,
+    pub(super) gaps: u64,
 }
 
 impl Monitor {
     pub(super) fn stop(&self) {
-        self.stopped.store(true, Ordering::SeqCst);
+        self.flags.fetch_or(STOPPED, Ordering::SeqCst);
         self.reader.wake();
     }
 
+    /// Whether no handle wants anything of the reader.
     #[inline]
-    pub(super) fn note_message(&self) {
-        let since_first = self.first_message.get_or_init(Instant::now).elapsed();
+    pub(super) fn is_calm(&self) -> bool {
+        self.flags.load(Ordering::SeqCst) == 0
+    }
+
+    pub(super) fn note_message(&self, now: Instant) {
+        if !self.is_calm() {
+            self.flags.fetch_and(!ASKED, Ordering::SeqCst);
+        }
+        let since_first = now - *self.first_message.get_or_init(|| now);
         self.last_message.store(since_first.as_nanos() as u64, Ordering::Relaxed);
     }
 
     #[inline]
     pub(super) fn is_stopped(&self) -> bool {
-        self.stopped.load(Ordering::SeqCst)
+        self.flags.load(Ordering::SeqCst) & STOPPED != 0
     }
 }
 
@@ -81,9 +96,26 @@ impl StreamHandle {
     }
 
     /// When the reader last took a message, from the making of the first handle on.
+    ///
+    /// During a rush of messages, microseconds apart, this may be the time of one up to 256 before the last.
     pub fn last_message_at(&self) -> Option<Instant> {
+        self.monitor.flags.fetch_or(ASKED, Ordering::SeqCst);
         let since_first = Duration::from_nanos(self.monitor.last_message.load(Ordering::Relaxed));
         Some(*self.monitor.first_message.get()? + since_first)
+    }
+
+    /// How often the stream has moved to a new token by a [hand-over](super::ReconnectingStream::hand_over),
+    /// with no message lost.
+    pub fn hand_overs(&self) -> u64 {
+        self.monitor.seen.lock().hand_overs
+    }
+
+    /// How often the stream has reconnected after a time without a call, as after a revocation. What the
+    /// server sent in that time is lost, unless it resumes from a cursor.
+    ///
+    /// The count grows before the reader gets the first message after the gap.
+    pub fn gaps(&self) -> u64 {
+        self.monitor.seen.lock().gaps
     }
 
     /// Cancels the call or the back-off, and ends the stream without an error.

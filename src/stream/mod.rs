@@ -32,17 +32,26 @@
 //! The client's channel has an [`AuthLayer`](crate::AuthLayer), and the stream refreshes through that
 //! layer's provider. [`NotifierStream`] is the same for a bidirectional subscription.
 
+mod activity;
+mod call;
 mod connection;
 mod driver;
+mod hand_over;
 mod handle;
+mod keeper;
 mod notifier;
+mod notifier_builder;
 mod policy;
+mod reader;
 mod reconnecting;
 mod reopen;
 mod subscriptions;
+mod transient;
 
 pub use self::handle::{StreamHandle, StreamState};
 pub use self::notifier::{NotifierRequests, NotifierStream};
+pub use self::notifier_builder::NotifierBuilder;
 pub use self::policy::ReconnectPolicy;
-pub use self::reconnecting::{ReconnectingStream, StreamEvent, WithEvents};
+pub use self::reader::StreamEvent;
+pub use self::reconnecting::{ReconnectingStream, WithEvents};
 pub use self::subscriptions::Subscriptions;

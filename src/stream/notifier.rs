@@ -1,4 +1,5 @@
 use std::fmt;
+use std::hash::Hash;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
@@ -6,8 +7,12 @@ use std::task::{Context, Poll};
 use futures_util::stream::{self, BoxStream, FusedStream, Stream, StreamExt as _};
 use tonic::{Response, Status};
 
-use super::subscriptions::Change;
-use super::{ReconnectPolicy, ReconnectingStream, StreamHandle, Subscriptions, WithEvents};
+use super::call::{Opener, Opening};
+use super::handle::StreamHandle;
+use super::policy::ReconnectPolicy;
+use super::reconnecting::{ReconnectingStream, WithEvents};
+use super::subscriptions::{Change, Subscriptions};
+use crate::provider::CurrentTokenProvider;
 use crate::rt::Mutex;
 
 /// A [`ReconnectingStream`] for a bidirectional call whose requests subscribe to topics of type `K`.
@@ -26,14 +31,13 @@ use crate::rt::Mutex;
 /// # let tokens = TokenManager::builder(server.auth().source()).build();
 /// # let client = NotifierClient::new(AuthLayer::new(tokens).connect_lazy(server.endpoint())?);
 /// let request = |change| SubscribeRequest { change: Some(change) };
-/// let mut events = NotifierStream::new(
-///     move |requests| {
+/// let mut events = NotifierStream::builder()
+///     .subscribe(move |topic: String, ()| request(Change::Subscribe(Subscription { topic, after: 0 })))
+///     .unsubscribe(move |topic| request(Change::Unsubscribe(topic)))
+///     .open(move |requests, ()| {
 ///         let mut client = client.clone();
 ///         async move { client.subscribe(requests).await }
-///     },
-///     move |topic: String| request(Change::Subscribe(Subscription { topic, after: 0 })),
-///     move |topic| request(Change::Unsubscribe(topic)),
-/// );
+///     });
 /// events.subscriptions().subscribe("news");
 /// assert_eq!(events.try_next().await?.unwrap().topic, "news");
 /// # Ok(()) }
@@ -46,7 +50,7 @@ pub struct NotifierStream<K, M> {
 
 impl<K: Ord + Clone + Send + 'static, M: 'static> NotifierStream<K, M> {
     /// A stream that calls `open` for each connection, with the requests to send on it. `subscribe`
-    /// and `unsubscribe` build the request for one topic.
+    /// and `unsubscribe` build the request for one topic. [`builder`](Self::builder) does the same with named steps.
     pub fn new<R, F, Fut, S>(
         mut open: F,
         mut subscribe: impl FnMut(K) -> R + Send + 'static,
@@ -64,13 +68,13 @@ impl<K: Ord + Clone + Send + 'static, M: 'static> NotifierStream<K, M> {
 
     /// A stream that goes on where it was. `advance` updates the cursor with each message as it is
     /// delivered, and `open` and `subscribe` get it. For topics that the server numbers apart, the
-    /// cursor is a map from topic to position.
+    /// cursor is a map from topic to position. [`builder`](Self::builder) does the same with named steps.
     pub fn resuming<C, R, F, Fut, S, A>(
         cursor: C,
-        mut open: F,
+        open: F,
         subscribe: impl FnMut(K, &C) -> R + Send + 'static,
         unsubscribe: impl FnMut(K) -> R + Send + 'static,
-        mut advance: A,
+        advance: A,
     ) -> Self
     where
         C: Clone + Send + 'static,
@@ -81,26 +85,9 @@ impl<K: Ord + Clone + Send + 'static, M: 'static> NotifierStream<K, M> {
         A: FnMut(&mut C, &M) + Send + 'static,
     {
         let subscriptions = Subscriptions::new();
-        let topics = subscriptions.clone();
         let writer = Arc::new(Mutex::new(Writer { cursor, subscribe, unsubscribe }));
-        let stream = ReconnectingStream::resuming(
-            writer,
-            move |writer| {
-                let cursor = writer.lock().cursor.clone();
-                let (connection, changes) = (topics.next_connection(), topics.clone());
-                let requests = stream::poll_fn(move |cx| changes.poll_changes(connection, cx))
-                    .flat_map(move |changes| stream::iter(writer.lock().write(changes)));
-                let (response, hang_up) =
-                    (open(NotifierRequests(requests.boxed()), cursor), HangUp(topics.clone()));
-                async move {
-                    let keep = move |_: &Result<M, Status>| {
-                        let _ = &hang_up;
-                    };
-                    Ok(response.await?.map(|messages| messages.inspect(keep)))
-                }
-            },
-            move |writer, message| advance(&mut writer.lock().cursor, message),
-        );
+        let opener = Subscriber { topics: subscriptions.clone(), writer, open, advance };
+        let stream = ReconnectingStream::with_opener(Box::new(opener));
         Self { stream, subscriptions }
     }
 
@@ -117,6 +104,26 @@ impl<K: Ord + Clone + Send + 'static, M: 'static> NotifierStream<K, M> {
     /// See [`ReconnectingStream::rejected_if`].
     pub fn rejected_if(self, test: impl Fn(&M) -> bool + Send + 'static) -> Self {
         Self { stream: self.stream.rejected_if(test), ..self }
+    }
+
+    /// See [`ReconnectingStream::rejected_because`].
+    pub fn rejected_because(self, reason: impl Fn(&M) -> Option<String> + Send + 'static) -> Self {
+        Self { stream: self.stream.rejected_because(reason), ..self }
+    }
+
+    /// See [`ReconnectingStream::provider`].
+    pub fn provider(self, provider: impl CurrentTokenProvider) -> Self {
+        Self { stream: self.stream.provider(provider), ..self }
+    }
+
+    /// See [`ReconnectingStream::hand_over`]. The second call is sent the current topics, and both calls are
+    /// sent each change. An id must differ between topics, so include the topic if they are numbered apart.
+    pub fn hand_over<I>(self, id: impl Fn(&M) -> Option<I> + Send + 'static) -> Self
+    where
+        M: Send,
+        I: Hash + Eq + Clone + Send + 'static,
+    {
+        Self { stream: self.stream.hand_over(id), ..self }
     }
 
     /// See [`ReconnectingStream::handle`].
@@ -169,6 +176,51 @@ impl<R> fmt::Debug for NotifierRequests<R> {
     }
 }
 
+/// Opens each call with a stream of requests of its own.
+struct Subscriber<K, W, F, A> {
+    topics: Subscriptions<K>,
+    writer: Arc<Mutex<W>>,
+    open: F,
+    advance: A,
+}
+
+impl<K, M, C, R, S, U, F, Fut, T, A> Opener<M> for Subscriber<K, Writer<C, S, U>, F, A>
+where
+    K: Ord + Clone + Send + 'static,
+    C: Clone + Send + 'static,
+    R: Send + 'static,
+    S: FnMut(K, &C) -> R + Send + 'static,
+    U: FnMut(K) -> R + Send + 'static,
+    F: FnMut(NotifierRequests<R>, C) -> Fut + Send,
+    Fut: Future<Output = Result<Response<T>, Status>> + Send + 'static,
+    T: Stream<Item = Result<M, Status>> + Send + 'static,
+    A: FnMut(&mut C, &M) + Send,
+    M: 'static,
+{
+    fn open(&mut self) -> Opening<M> {
+        let (topics, writer) = (self.topics.clone(), self.writer.clone());
+        let (cursor, connection) = (writer.lock().cursor.clone(), topics.connect());
+        let hang_up = HangUp(topics.clone(), connection);
+        let requests = stream::poll_fn(move |cx| topics.poll_changes(connection, cx))
+            .flat_map(move |changes| stream::iter(writer.lock().write(changes)));
+        let response = (self.open)(NotifierRequests(requests.boxed()), cursor);
+        Box::pin(async move {
+            let keep = move |_: &Result<M, Status>| {
+                let _ = &hang_up;
+            };
+            Ok(response.await?.into_inner().inspect(keep).boxed())
+        })
+    }
+
+    fn advance(&mut self, message: &M) {
+        (self.advance)(&mut self.writer.lock().cursor, message);
+    }
+
+    fn subscriptions(&self) -> u64 {
+        self.topics.added()
+    }
+}
+
 struct Writer<C, S, U> {
     cursor: C,
     subscribe: S,
@@ -192,10 +244,10 @@ impl<C, S, U> Writer<C, S, U> {
 }
 
 /// Lives as long as a connection, and ends its requests.
-struct HangUp<K>(Subscriptions<K>);
+struct HangUp<K>(Subscriptions<K>, u64);
 
 impl<K> Drop for HangUp<K> {
     fn drop(&mut self) {
-        self.0.next_connection();
+        self.0.disconnect(self.1);
     }
 }

@@ -1,10 +1,10 @@
-use std::error::Error as _;
 use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tonic::{Code, Status};
+use tonic::Status;
 
+use super::transient;
 use crate::recovery::StreamLimits;
 
 /// When a stream reconnects, and when it gives up.
@@ -25,6 +25,7 @@ pub struct ReconnectPolicy {
     pub(super) limits: StreamLimits,
     pub(super) idle_timeout: Option<Duration>,
     pub(super) reopen_on_end: bool,
+    pub(super) hand_over_limit: usize,
     pub(super) reconnect_if: Arc<dyn Fn(&Status) -> bool + Send + Sync>,
 }
 
@@ -34,6 +35,7 @@ impl Default for ReconnectPolicy {
             limits: StreamLimits::default(),
             idle_timeout: None,
             reopen_on_end: false,
+            hand_over_limit: 10_000,
             reconnect_if: Arc::new(Self::is_transient),
         }
     }
@@ -78,7 +80,8 @@ impl ReconnectPolicy {
     }
 
     /// Ends the stream at this many rejections in a row. At 1 or less it ends at the first, with no
-    /// refresh. By default it tries for the layer's patience, and then four more times.
+    /// refresh. By default a stream keeps trying for as long as the server says `UNAUTHENTICATED` and the
+    /// provider has new tokens. Any other kind of rejection ends it after five tries.
     pub fn max_rejections(mut self, count: u32) -> Self {
         self.limits.max_rejections = Some(count);
         self
@@ -97,6 +100,13 @@ impl ReconnectPolicy {
         self
     }
 
+    /// How many messages a [hand-over](super::ReconnectingStream::hand_over) reads ahead of the reader on each
+    /// of its two calls: 10,000 by default, and at least 1.
+    pub fn hand_over_limit(mut self, messages: usize) -> Self {
+        self.hand_over_limit = messages.max(1);
+        self
+    }
+
     /// Sets which errors lead to a reconnect, in place of [`is_transient`](Self::is_transient). It is
     /// not asked about rejections, or failures to get a token.
     pub fn reconnect_if(mut self, test: impl Fn(&Status) -> bool + Send + Sync + 'static) -> Self {
@@ -105,27 +115,12 @@ impl ReconnectPolicy {
     }
 
     /// True for `UNAVAILABLE`, `CANCELLED`, `DEADLINE_EXCEEDED`, `RESOURCE_EXHAUSTED` and `ABORTED`,
-    /// and for a reset, a GOAWAY or a lost connection.
+    /// for a reset, a GOAWAY or a lost connection, and for a proxy's error page with status 408 or 5xx.
     ///
     /// A server's own `INTERNAL` or `UNKNOWN` is not transient, and neither is a message that does not
-    /// decode: resuming would meet the same message again.
+    /// decode or is over a size limit: resuming would meet the same message again.
     pub fn is_transient(status: &Status) -> bool {
-        // How tonic reports a stream that just stops, as one does after `RST_STREAM(NO_ERROR)`.
-        const CUT_SHORT: [&str; 2] =
-            ["protocol error: missing grpc-status", "Unexpected EOF decoding"];
-        match status.code() {
-            Code::Unavailable
-            | Code::Cancelled
-            | Code::DeadlineExceeded
-            | Code::ResourceExhausted
-            | Code::Aborted => true,
-            // A status that the server sent has no source. One that the transport made has.
-            Code::Unknown | Code::Internal => {
-                status.source().is_some()
-                    || CUT_SHORT.iter().any(|text| status.message().starts_with(text))
-            }
-            _ => false,
-        }
+        transient::is_transient(status)
     }
 }
 

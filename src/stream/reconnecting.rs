@@ -1,40 +1,28 @@
 use std::fmt;
+use std::hash::Hash;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll};
 
 use futures_util::stream::{FusedStream, Stream, StreamExt as _};
-use tonic::{Code, Response, Status};
+use tonic::{Response, Status};
 
-use super::driver::{Driver, Opener, Opening, Step};
-use super::handle::{Cancel, Monitor};
-use super::{ReconnectPolicy, StreamHandle, StreamState};
-use crate::rt::Mutex;
+use super::call::{Opener, Opening, Setup};
+use super::driver::Driver;
+use super::hand_over::Relay;
+use super::handle::StreamHandle;
+use super::policy::ReconnectPolicy;
+use super::reader::{Reader, StreamEvent};
+use crate::provider::CurrentTokenProvider;
+use crate::recovery::Limits;
+use crate::retry::{Account, Route};
 
 /// A server stream that opens itself again after a rejection, a restart or a lost connection.
 ///
 /// It starts when it is first polled, and `next()` is safe in `select!`. An error is its last item.
 /// Dropping it cancels the call. The [module](super) has an example.
 #[must_use = "streams do nothing unless polled"]
-pub struct ReconnectingStream<M> {
-    /// The driver until the first handle is made. Polling reaches it through `&mut`, with no lock.
-    own: Mutex<Option<Box<Driver<M>>>>,
-    /// The driver from then on, so that a handle can cancel a call that nobody polls.
-    shared: Arc<Mutex<Option<Box<Driver<M>>>>>,
-    monitor: Arc<Monitor>,
-}
-
-/// An item of [`WithEvents`].
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub enum StreamEvent<M> {
-    /// The response headers of a new call have arrived.
-    Connected,
-    /// A message of that call.
-    Message(M),
-    /// That call has ended with this status, which is `OK` for a clean end.
-    Disconnected(Status),
-}
+pub struct ReconnectingStream<M>(Reader<M>);
 
 impl<M: 'static> ReconnectingStream<M> {
     /// A stream that calls `open` for each connection. What the server sends between two is lost.
@@ -57,108 +45,84 @@ impl<M: 'static> ReconnectingStream<M> {
         S: Stream<Item = Result<M, Status>> + Send + 'static,
         A: FnMut(&mut C, &M) + Send + 'static,
     {
-        let driver = Box::new(Driver::new(Box::new(Resume { cursor, open, advance })));
-        Self { own: Mutex::new(Some(driver)), shared: Arc::default(), monitor: Arc::default() }
+        Self::with_opener(Box::new(Resume { cursor, open, advance }))
+    }
+
+    pub(super) fn with_opener(opener: Box<dyn Opener<M>>) -> Self {
+        Self(Reader::new(Driver::new(Setup {
+            opener,
+            policy: ReconnectPolicy::default(),
+            refusal: None,
+            provider: None,
+        })))
     }
 
     /// Sets when the stream reconnects, and when it gives up.
     pub fn policy(self, policy: ReconnectPolicy) -> Self {
-        self.configure(|driver| driver.policy = policy)
+        self.configure(|setup| setup.policy = policy)
+    }
+
+    /// Names the provider of the channel's tokens.
+    ///
+    /// A stream usually learns that from the [`AuthLayer`](crate::AuthLayer) that its call passes through.
+    /// It cannot if the call leaves the task first: behind a `tower::buffer`, a spawned task or
+    /// `into_channel`. [`hand_over`](Self::hand_over) and [`rejected_if`](Self::rejected_if) then need this.
+    pub fn provider(self, provider: impl CurrentTokenProvider) -> Self {
+        let route = Route {
+            account: Account::new(Arc::new(provider)),
+            method: "".into(),
+            limits: Limits::default(),
+        };
+        self.configure(|setup| setup.provider = Some(route))
     }
 
     /// Treats a message that passes `test` as a rejection of the token, for servers that refuse
     /// in-band, as etcd does. Such a message is not delivered.
+    ///
+    /// If five calls in a row are refused like this as soon as they open, the stream ends with an error,
+    /// because the request is probably forbidden.
     pub fn rejected_if(self, test: impl Fn(&M) -> bool + Send + 'static) -> Self {
-        self.configure(|driver| driver.is_rejection = Some(Box::new(test)))
+        self.rejected_because(move |message| test(message).then(String::new))
     }
 
-    fn configure(mut self, change: impl FnOnce(&mut Driver<M>)) -> Self {
-        self.own.get_mut().as_deref_mut().or(self.shared.lock().as_deref_mut()).map(change);
+    /// Like [`rejected_if`](Self::rejected_if), for a message for which `reason` gives the server's words.
+    /// The stream's error then quotes them.
+    pub fn rejected_because(self, reason: impl Fn(&M) -> Option<String> + Send + 'static) -> Self {
+        self.configure(|setup| setup.refusal = Some(Box::new(reason)))
+    }
+
+    /// Moves the stream to each new token before the old one expires, so that a server which cuts the call at
+    /// the expiry costs no message.
+    ///
+    /// The stream opens a second call, and closes the first when the second is known to deliver. `id` gives
+    /// what identifies a message on both calls, so that it is delivered once. It gives `None` for a message
+    /// that has no identity, such as a heartbeat.
+    ///
+    /// This assumes that the server allows two calls at once, and puts a call's subscriptions into effect
+    /// within a second. The stream runs one task for this, and reads up to
+    /// [`hand_over_limit`](ReconnectPolicy::hand_over_limit) messages ahead while both calls are open.
+    pub fn hand_over<I>(mut self, id: impl Fn(&M) -> Option<I> + Send + 'static) -> Self
+    where
+        M: Send,
+        I: Hash + Eq + Clone + Send + 'static,
+    {
+        self.0.set_hand_over(Box::new(Relay::new(id)));
+        self
+    }
+
+    fn configure(mut self, change: impl FnOnce(&mut Setup<M>)) -> Self {
+        self.0.configure(|driver| change(driver.setup_mut()));
         self
     }
 
     /// A handle that reads the stream's state, and stops it.
     pub fn handle(&self) -> StreamHandle {
-        if let Some(driver) = self.own.lock().take() {
-            *self.shared.lock() = Some(driver);
-        }
-        let stream = Arc::downgrade(&self.shared);
-        StreamHandle { monitor: self.monitor.clone(), stream }
+        self.0.handle()
     }
 
     /// The same stream with each connect and disconnect in its place among the messages.
     pub fn with_events(self) -> WithEvents<M> {
         WithEvents(self)
-    }
-
-    #[inline]
-    fn poll_event(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<StreamEvent<M>, Status>>> {
-        loop {
-            let step = match self.own.get_mut() {
-                Some(driver) => driver.poll_step(cx),
-                None => self.poll_shared(cx),
-            };
-            match ready!(step) {
-                Step::Message(message) => {
-                    return Poll::Ready(Some(Ok(StreamEvent::Message(message))));
-                }
-                Step::Connected => {
-                    self.note(StreamState::Connected, None);
-                    return Poll::Ready(Some(Ok(StreamEvent::Connected)));
-                }
-                Step::Disconnected(status) => {
-                    self.note(StreamState::Waiting, Some(&status));
-                    return Poll::Ready(Some(Ok(StreamEvent::Disconnected(status))));
-                }
-                Step::Failed(status) => self.note(StreamState::Waiting, Some(&status)),
-                Step::Reopening => self.note(StreamState::Connecting, None),
-                Step::End(status) => {
-                    self.note(StreamState::Closed, status.as_ref());
-                    self.monitor.stop();
-                    *self.own.get_mut() = None;
-                    self.shared.cancel();
-                    return Poll::Ready(status.map(Err));
-                }
-            }
-        }
-    }
-
-    fn poll_shared(&self, cx: &mut Context<'_>) -> Poll<Step<M>> {
-        let step = match self.shared.lock().as_mut().filter(|_| !self.monitor.is_stopped()) {
-            Some(driver) => driver.poll_step(cx),
-            None => return Poll::Ready(Step::End(None)),
-        };
-        match step {
-            Poll::Ready(Step::Message(_)) => self.monitor.note_message(),
-            Poll::Ready(_) => {}
-            Poll::Pending => self.monitor.reader.register(cx.waker()),
-        }
-        if self.monitor.is_stopped() {
-            self.shared.cancel();
-            // A message is still delivered: the cursor has passed it.
-            return if step.is_pending() { Poll::Ready(Step::End(None)) } else { step };
-        }
-        step
-    }
-
-    fn note(&self, state: StreamState, status: Option<&Status>) {
-        let mut seen = self.monitor.seen.lock();
-        seen.state = state;
-        if let Some(error) = status.filter(|status| status.code() != Code::Ok) {
-            seen.last_error = Some(error.clone());
-        }
-    }
-}
-
-impl<M> Cancel for Mutex<Option<Box<Driver<M>>>> {
-    fn cancel(&self) {
-        let _driver = self.try_lock().and_then(|mut driver| driver.take());
-    }
-}
-
-impl<M> Drop for ReconnectingStream<M> {
-    fn drop(&mut self) {
-        self.monitor.stop();
     }
 }
 
@@ -167,19 +131,13 @@ impl<M: 'static> Stream for ReconnectingStream<M> {
 
     #[inline]
     fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
-        loop {
-            match ready!(self.poll_event(cx)?) {
-                Some(StreamEvent::Message(message)) => return Poll::Ready(Some(Ok(message))),
-                Some(_) => {}
-                None => return Poll::Ready(None),
-            }
-        }
+        self.0.poll_message(cx)
     }
 }
 
 impl<M: 'static> FusedStream for ReconnectingStream<M> {
     fn is_terminated(&self) -> bool {
-        self.monitor.is_stopped()
+        self.0.is_stopped()
     }
 }
 
@@ -190,7 +148,8 @@ impl<M> fmt::Debug for ReconnectingStream<M> {
 }
 
 /// A stream's messages with its connects and disconnects, in order. `Connected` and `Disconnected`
-/// alternate: a try that never got its headers shows only in [`StreamHandle::last_error`].
+/// alternate: a try that never got its headers shows only in [`StreamHandle::last_error`]. A
+/// hand-over that loses nothing shows as neither.
 #[derive(Debug)]
 #[must_use = "streams do nothing unless polled"]
 pub struct WithEvents<M>(ReconnectingStream<M>);
@@ -199,7 +158,7 @@ impl<M: 'static> Stream for WithEvents<M> {
     type Item = Result<StreamEvent<M>, Status>;
 
     fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
-        self.0.poll_event(cx)
+        self.0.0.poll_event(cx)
     }
 }
 
@@ -224,5 +183,9 @@ where
 
     fn advance(&mut self, message: &M) {
         (self.advance)(&mut self.cursor, message);
+    }
+
+    fn subscriptions(&self) -> u64 {
+        0
     }
 }

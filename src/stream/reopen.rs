@@ -9,11 +9,13 @@ use tonic::{Code, Status};
 
 use super::connection::{Connection, Ending};
 use super::policy::ReconnectPolicy;
-use crate::recovery::{Interruption, Life, Reconnects, Recovery};
+use crate::recovery::{Interruption, LASTING, Life, Outlook, Reconnects, Recovery};
 use crate::retry::{Attempt, Retry, Stop};
 use crate::rt::BoxFuture;
 use crate::stream_scope::Sent;
-use crate::token::{TokenError, TokenErrorKind, TokenRefreshReason, rejected_again};
+use crate::token::{
+    REJECTED_AGAIN, TokenError, TokenErrorKind, TokenRefreshReason, rejected_again,
+};
 
 /// What follows a call, or a search for a token.
 pub(super) enum Plan {
@@ -40,6 +42,8 @@ pub(super) struct Reopener {
     retry: Option<Box<Retry>>,
     /// Whether the stream has used its patience up since a token last worked.
     impatient: bool,
+    /// Whether the last rejection may pass with time.
+    may_pass: bool,
 }
 
 impl Reopener {
@@ -52,9 +56,15 @@ impl Reopener {
         let (life, status) =
             (connection.life(ending, policy.limits.healthy_after), ending.status());
         tracing::debug!(code = ?status.code(), lasted = ?life.lasted, "stream disconnected");
+        // A server that refuses one topic of several may have answered for the others first.
+        let refused_at_once = matches!(ending, Ending::Refused(_)) && life.lasted < LASTING;
+        let life = Life {
+            delivered: life.delivered && !(refused_at_once && self.reconnects.rejections() > 0),
+            ..life
+        };
         if life.proves_token() {
             connection.scope().note_accepted();
-            (self.retry, self.impatient) = (None, false);
+            (self.retry, self.impatient, self.may_pass) = (None, false, false);
         }
         self.reconnects.connection_ended(&policy.limits, life);
 
@@ -64,7 +74,14 @@ impl Reopener {
             (_, Some(kind)) => (kind.is_outage(), Interruption::Other),
             _ if connection.was_rejected(ending) => {
                 let sent = connection.scope().last_sent();
+                // A layer that the stream cannot see shows by its words that it has tried another token.
+                let refreshes =
+                    sent.is_some() || self.may_pass || status.message().starts_with(REJECTED_AGAIN);
+                self.may_pass = refreshes
+                    && status.code() == Code::Unauthenticated
+                    && matches!(ending, Ending::Error(_));
                 let recovery = match &sent {
+                    Some(_) if refused_at_once => Recovery::Wait,
                     Some(sent) if sent.attempt.is_retry_with_old_token() => Recovery::SearchAgain,
                     Some(_) => Recovery::Search,
                     None => Recovery::Wait,
@@ -99,7 +116,7 @@ impl Reopener {
             }
             // The same token is not worth a call, so this counts as its next rejection.
             Err(Stop::NoOther { next_try: None }) => {
-                self.impatient = true;
+                (self.impatient, self.may_pass) = (true, false);
                 self.rejected(policy, Some(rejected), status, Life::default(), Recovery::Wait)
             }
             Err(Stop::NoOther { next_try: Some(wait) })
@@ -109,7 +126,7 @@ impl Reopener {
             }
             Err(Stop::Rejected | Stop::NoOther { .. }) => {
                 self.impatient = true;
-                match self.reconnects.gave_up(&policy.limits, fastrand::f64()) {
+                match self.reconnects.gave_up(&policy.limits, self.outlook(), fastrand::f64()) {
                     Some(wait) => Plan::Wait(wait),
                     None => Plan::End(Some(rejected_again(
                         &status,
@@ -119,6 +136,10 @@ impl Reopener {
             }
         };
         (plan, None)
+    }
+
+    fn outlook(&self) -> Outlook {
+        if self.may_pass { Outlook::MayPass } else { Outlook::Lasting }
     }
 
     fn interrupted(
@@ -143,8 +164,13 @@ impl Reopener {
         life: Life,
         recovery: Recovery,
     ) -> Plan {
-        let Some(wait) = self.reconnects.rejected(&policy.limits, life, recovery, fastrand::f64())
-        else {
+        let Some(wait) = self.reconnects.rejected(
+            &policy.limits,
+            life,
+            recovery,
+            self.outlook(),
+            fastrand::f64(),
+        ) else {
             let token = sent.as_ref().map(|sent| sent.attempt.token().expose());
             let repeated = self.reconnects.rejections() > 1;
             return Plan::End(Some(if repeated { rejected_again(&status, token) } else { status }));

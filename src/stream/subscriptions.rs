@@ -12,9 +12,15 @@ pub struct Subscriptions<K>(Arc<Mutex<State<K>>>);
 
 struct State<K> {
     topics: BTreeSet<K>,
-    /// Counts connections. Only the newest is told anything.
-    connection: u64,
-    /// How `topics` differs from what that connection was told, or `None` before it was told anything.
+    /// How many topics have ever been added.
+    added: u64,
+    /// The open connections by their number. There are two during a hand-over.
+    connections: BTreeMap<u64, Connection<K>>,
+    next_number: u64,
+}
+
+struct Connection<K> {
+    /// How `topics` differs from what this connection was told, or `None` before it was told anything.
     /// A change that is undone before it is sent leaves nothing, so this is no queue that can grow.
     unsent: Option<BTreeMap<K, Change>>,
     waker: Option<Waker>,
@@ -51,15 +57,23 @@ impl<K: Ord + Clone> Subscriptions<K> {
         change: Change,
         apply: impl FnOnce(&mut BTreeSet<K>) -> bool,
     ) -> bool {
-        self.wake_after(|state| {
-            let changed = apply(&mut state.topics);
-            if let Some(unsent) = state.unsent.as_mut().filter(|_| changed)
+        let mut state = self.0.lock();
+        if !apply(&mut state.topics) {
+            return false;
+        }
+        state.added += u64::from(matches!(change, Change::Subscribe));
+        let mut wakers = Vec::new();
+        for connection in state.connections.values_mut() {
+            if let Some(unsent) = &mut connection.unsent
                 && unsent.remove(&topic).is_none()
             {
-                unsent.insert(topic, change);
+                unsent.insert(topic.clone(), change);
             }
-            changed
-        })
+            wakers.extend(connection.waker.take());
+        }
+        drop(state);
+        wakers.into_iter().for_each(Waker::wake);
+        true
     }
 
     /// What `connection` has yet to be told: at first the whole set. `None` once it is over.
@@ -68,15 +82,13 @@ impl<K: Ord + Clone> Subscriptions<K> {
         connection: u64,
         cx: &Context<'_>,
     ) -> Poll<Option<BTreeMap<K, Change>>> {
-        let mut state = self.0.lock();
-        if state.connection != connection {
-            return Poll::Ready(None);
-        }
-        let changes = state.unsent.replace(BTreeMap::new()).unwrap_or_else(|| {
-            state.topics.iter().map(|topic| (topic.clone(), Change::Subscribe)).collect()
+        let State { topics, connections, .. } = &mut *self.0.lock();
+        let Some(connection) = connections.get_mut(&connection) else { return Poll::Ready(None) };
+        let changes = connection.unsent.replace(BTreeMap::new()).unwrap_or_else(|| {
+            topics.iter().map(|topic| (topic.clone(), Change::Subscribe)).collect()
         });
         if changes.is_empty() {
-            state.waker = Some(cx.waker().clone());
+            connection.waker = Some(cx.waker().clone());
             return Poll::Pending;
         }
         Poll::Ready(Some(changes))
@@ -87,27 +99,29 @@ impl<K> Subscriptions<K> {
     pub(super) fn new() -> Self {
         Self(Arc::new(Mutex::new(State {
             topics: BTreeSet::new(),
-            connection: 0,
-            unsent: None,
-            waker: None,
+            added: 0,
+            connections: BTreeMap::new(),
+            next_number: 0,
         })))
     }
 
-    /// Ends the requests of the current connection, and returns the number of the next.
-    pub(super) fn next_connection(&self) -> u64 {
-        self.wake_after(|state| {
-            state.unsent = None;
-            state.connection += 1;
-            state.connection
-        })
+    pub(super) fn added(&self) -> u64 {
+        self.0.lock().added
     }
 
-    fn wake_after<T>(&self, change: impl FnOnce(&mut State<K>) -> T) -> T {
+    /// Adds a connection, and returns its number.
+    pub(super) fn connect(&self) -> u64 {
         let mut state = self.0.lock();
-        let (output, waker) = (change(&mut state), state.waker.take());
-        drop(state);
-        waker.into_iter().for_each(Waker::wake);
-        output
+        let number = state.next_number;
+        state.next_number += 1;
+        state.connections.insert(number, Connection { unsent: None, waker: None });
+        number
+    }
+
+    /// Ends the requests of a connection.
+    pub(super) fn disconnect(&self, connection: u64) {
+        let ended = self.0.lock().connections.remove(&connection);
+        ended.and_then(|ended| ended.waker).into_iter().for_each(Waker::wake);
     }
 }
 

@@ -7,6 +7,9 @@ use std::time::Duration;
 
 use tonic::{Code, Status};
 
+/// How the message of a status starts when a replacement was rejected as well.
+pub(crate) const REJECTED_AGAIN: &str = "server rejected a new token too";
+
 /// Any error. Stores and hooks return it, so that `?` works in them.
 pub type BoxError = Box<dyn Error + Send + Sync>;
 
@@ -45,7 +48,7 @@ impl TokenErrorKind {
             Self::InvalidToken => "invalid token",
             Self::Store => "token store failed",
             Self::Hook => "refresh hook failed",
-            Self::RejectedAgain => "server rejected a new token too",
+            Self::RejectedAgain => REJECTED_AGAIN,
             Self::LoggedOut => "logged out",
             Self::ShutDown => "token manager shut down",
             Self::Reentrant => "token asked for from inside its own refresh",

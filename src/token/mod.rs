@@ -10,10 +10,8 @@ mod value;
 pub use self::cached::CachedTokens;
 pub(crate) use self::cached::EXPIRY_BUFFER;
 pub use self::context::{TokenRefreshContext, TokenRefreshReason, TokenRefreshSource};
-#[cfg(any(feature = "_http", feature = "issuer-client"))]
-pub(crate) use self::error::redact;
-pub(crate) use self::error::rejected_again;
 pub use self::error::{BoxError, SourceError, TokenError, TokenErrorKind};
+pub(crate) use self::error::{REJECTED_AGAIN, redact, rejected_again};
 pub(crate) use self::history::{Standing, Verdict};
 pub(crate) use self::jwt::JwtTimes;
 #[cfg(feature = "cognito")]

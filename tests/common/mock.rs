@@ -130,19 +130,19 @@ pub(crate) fn watch(
 /// The events of whatever is subscribed to, each topic from its first.
 pub(crate) fn notifier(channel: &AuthService<Channel>) -> NotifierStream<String, Event> {
     let client = NotifierClient::new(channel.clone());
-    NotifierStream::resuming(
-        HashMap::new(),
-        move |requests, _| {
-            let mut client = client.clone();
-            async move { client.subscribe(requests).await }
-        },
-        |topic: String, seen| {
+    NotifierStream::builder()
+        .resume_from(HashMap::new(), |seen, event: &Event| {
+            _ = seen.insert(event.topic.clone(), event.sequence)
+        })
+        .subscribe(|topic: String, seen| {
             let after = seen.get(&topic).copied().unwrap_or(0);
             SubscribeRequest { change: Some(Change::Subscribe(Subscription { topic, after })) }
-        },
-        |topic| SubscribeRequest { change: Some(Change::Unsubscribe(topic)) },
-        |seen, event| _ = seen.insert(event.topic.clone(), event.sequence),
-    )
+        })
+        .unsubscribe(|topic| SubscribeRequest { change: Some(Change::Unsubscribe(topic)) })
+        .open(move |requests, _| {
+            let mut client = client.clone();
+            async move { client.subscribe(requests).await }
+        })
 }
 
 pub(crate) fn hasty() -> ReconnectPolicy {

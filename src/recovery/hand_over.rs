@@ -1,0 +1,76 @@
+//! The timing of a hand-over. Everything follows from how long the old token has left.
+
+use std::time::Duration;
+
+use super::backoff::Backoff;
+
+const SECOND: Duration = Duration::from_secs(1);
+const SHORTEST: Duration = Duration::from_millis(5);
+
+/// A token with more than this left was not replaced on schedule, and may be about to be revoked.
+const AHEAD_OF_SCHEDULE: Duration = Duration::from_secs(10 * 60);
+
+const RETRIES: Backoff =
+    Backoff { first: Duration::from_millis(100), max: Duration::from_secs(5), jitter: 0.2 };
+
+/// What is left of the old token. `None` if it has no known expiry, or the call has outlived it.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct TimeLeft(pub(crate) Option<Duration>);
+
+impl TimeLeft {
+    fn share(self, parts: u32, max: Duration) -> Duration {
+        self.0.map_or(max, |left| (left / parts).clamp(SHORTEST, max))
+    }
+
+    /// The time between two looks at the provider's token.
+    pub(crate) fn check(self) -> Duration {
+        self.share(20, SECOND)
+    }
+
+    /// The wait between seeing a new token and opening a call with it. `chance` is from 0 to 1.
+    pub(crate) fn spread(self, chance: f64) -> Duration {
+        let on_schedule = self.0.is_some_and(|left| left <= AHEAD_OF_SCHEDULE);
+        self.share(4, if on_schedule { 30 * SECOND } else { SECOND }).mul_f64(chance)
+    }
+
+    /// How long the server is given to put all of a new call's subscriptions into effect.
+    pub(crate) fn settle(self) -> Duration {
+        self.share(4, SECOND)
+    }
+
+    /// How long both calls must be silent for the old one to count as read to its end.
+    pub(crate) fn quiet(self) -> Duration {
+        self.share(2, 5 * SECOND)
+    }
+
+    /// The wait before another try, after `failures` in a row.
+    pub(crate) fn retry(self, failures: u32, chance: f64) -> Duration {
+        RETRIES.delay_with(failures, chance).min(self.share(4, RETRIES.max).max(4 * SHORTEST))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    #[test]
+    fn with_the_default_margin_hand_overs_are_spread_over_half_a_minute() {
+        let spread = |left: u32| TimeLeft(Some(left * SECOND)).spread(1.0).as_secs();
+        assert_eq!([300, 8, 3000].map(spread), [30, 2, 1]);
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn a_hand_over_ends_before_the_token_does(millis in 100..4_000_000u64, chance in 0.0..1.0) {
+            let left = Duration::from_millis(millis);
+            let seen = left - TimeLeft(Some(left)).check();
+            let opened = seen - TimeLeft(Some(seen)).spread(chance);
+            let timing = TimeLeft(Some(opened));
+            prop_assert!(timing.settle() <= timing.quiet() && timing.quiet() <= opened / 2);
+        }
+    }
+}

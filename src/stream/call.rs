@@ -1,0 +1,123 @@
+//! One call of a stream, read as a series of events.
+
+use std::task::{Context, Poll, ready};
+
+use futures_util::stream::BoxStream;
+use tonic::Status;
+
+use super::connection::{Connection, Ending};
+use super::policy::ReconnectPolicy;
+use crate::retry::{Attempt, Route};
+use crate::rt::BoxFuture;
+
+pub(crate) type Messages<M> = BoxStream<'static, Result<M, Status>>;
+pub(crate) type Opening<M> = BoxFuture<'static, Result<Messages<M>, Status>>;
+
+/// The user's half: how to open the call, and where it has got to.
+pub(crate) trait Opener<M>: Send {
+    fn open(&mut self) -> Opening<M>;
+    fn advance(&mut self, message: &M);
+    /// A number that grows whenever the open calls are asked for a further topic.
+    fn subscriptions(&self) -> u64;
+}
+
+/// Says whether a message rejects the token, and in what words, if it knows.
+pub(crate) type Refusal<M> = Box<dyn Fn(&M) -> Option<String> + Send>;
+
+/// All that the user has given a stream.
+pub(crate) struct Setup<M> {
+    pub(crate) opener: Box<dyn Opener<M>>,
+    pub(crate) policy: ReconnectPolicy,
+    pub(crate) refusal: Option<Refusal<M>>,
+    /// The provider to use if no layer shows its own.
+    pub(crate) provider: Option<Route>,
+}
+
+pub(crate) enum Event<M> {
+    Headers,
+    Message(M),
+    End(Ending),
+}
+
+/// Dropping it cancels the call.
+pub(crate) struct Call<M> {
+    state: State<M>,
+    connection: Connection,
+}
+
+enum State<M> {
+    Opening(Opening<M>),
+    Open(Messages<M>),
+}
+
+impl<M: 'static> Call<M> {
+    /// `planned` is the attempt to make, if the stream has decided on one.
+    pub(crate) fn open(setup: &mut Setup<M>, planned: Option<Attempt>) -> Self {
+        let connection = Connection::new(planned);
+        connection.scope().assume(setup.provider.as_ref());
+        let opening = connection.scope().enter(|| setup.opener.open());
+        Self { state: State::Opening(Box::pin(opening)), connection }
+    }
+
+    pub(crate) fn connection(&self) -> &Connection {
+        &self.connection
+    }
+
+    pub(crate) fn connection_mut(&mut self) -> &mut Connection {
+        &mut self.connection
+    }
+
+    /// The messages, if the next one needs no more than passing on.
+    #[inline]
+    pub(crate) fn flowing(&mut self) -> Option<&mut Messages<M>> {
+        match &mut self.state {
+            State::Open(messages) if self.connection.is_flowing() => Some(messages),
+            _ => None,
+        }
+    }
+
+    /// It must not be polled after its end.
+    pub(crate) fn poll_event(&mut self, setup: &Setup<M>, cx: &mut Context<'_>) -> Poll<Event<M>> {
+        let opened = match &mut self.state {
+            State::Open(messages) => {
+                let polled = messages.as_mut().poll_next(cx);
+                return self.on_polled(polled, setup, cx);
+            }
+            State::Opening(opening) => opening.as_mut().poll(cx),
+        };
+        // The provider may have had no token when the call was made.
+        self.connection.scope().assume(setup.provider.as_ref());
+        match opened {
+            Poll::Ready(Ok(messages)) => {
+                self.state = State::Open(messages);
+                self.connection.on_headers();
+                Poll::Ready(Event::Headers)
+            }
+            Poll::Ready(Err(status)) => Poll::Ready(Event::End(Ending::Error(status))),
+            Poll::Pending => self.on_polled(Poll::Pending, setup, cx),
+        }
+    }
+
+    /// The event for what a poll of the messages gave.
+    pub(crate) fn on_polled(
+        &mut self,
+        polled: Poll<Option<Result<M, Status>>>,
+        setup: &Setup<M>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Event<M>> {
+        Poll::Ready(Event::End(match polled {
+            Poll::Ready(Some(Ok(message))) => {
+                match setup.refusal.as_ref().and_then(|refusal| refusal(&message)) {
+                    Some(words) => self.connection.refused(&words),
+                    None => {
+                        self.connection.on_message();
+                        return Poll::Ready(Event::Message(message));
+                    }
+                }
+            }
+            Poll::Ready(Some(Err(status))) => Ending::Error(status),
+            Poll::Ready(None) => Ending::Clean,
+            Poll::Pending => ready!(self.connection.poll_silence(setup.policy.idle_timeout, cx)),
+        }))
+    }
+}

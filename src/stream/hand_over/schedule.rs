@@ -1,0 +1,43 @@
+//! When to open the second call.
+
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use crate::recovery::TimeLeft;
+use crate::retry::Attempt;
+use crate::rt::wall_clock;
+use crate::stream_scope::Sent;
+
+#[derive(Default)]
+pub(super) struct Schedule {
+    /// Set once the provider has been seen to have a new token.
+    due: Option<Instant>,
+    failures: u32,
+}
+
+pub(super) enum Due {
+    Now(Attempt),
+    In(Duration),
+}
+
+pub(super) fn time_left(sent: &Sent) -> TimeLeft {
+    TimeLeft(sent.attempt.token().expires_at().and_then(|at| at.duration_since(wall_clock()).ok()))
+}
+
+impl Schedule {
+    /// `sent` is what the current call carries.
+    pub(super) fn check(&mut self, sent: &Sent) -> Due {
+        let (left, now) = (time_left(sent), Instant::now());
+        let newest =
+            sent.route.account.current_token().filter(|newest| newest != sent.attempt.token());
+        let Some(newest) = newest else { return Due::In(left.check()) };
+        let due = *self.due.get_or_insert_with(|| now + left.spread(fastrand::f64()));
+        if due <= now { Due::Now(Attempt::trial(newest)) } else { Due::In(due - now) }
+    }
+
+    pub(super) fn note_failure(&mut self, left: TimeLeft) {
+        self.failures = self.failures.saturating_add(1);
+        self.due = Some(Instant::now() + left.retry(self.failures, fastrand::f64()));
+    }
+}
