@@ -64,28 +64,45 @@ async fn blocked_uploads_hold_up_no_call_and_take_bounded_memory() {
 }
 
 /// The server is a function, because a real connection has reset limits of its own.
-#[tokio::test(flavor = "multi_thread")]
+#[tokio::test]
 async fn thousands_of_cancelled_calls_do_not_end_the_connection() {
     let endless = service_fn(|_: http::Request<Body>| async {
-        let message = || Ok::<_, Status>(Frame::data(Bytes::from_static(&[0; 1000])));
+        let text = prost::Message::encode_to_vec(&say(&"a".repeat(4000)));
+        let bytes = Bytes::from([&[0][..], &(text.len() as u32).to_be_bytes(), &text].concat());
+        let message = move || Ok::<_, Status>(Frame::data(bytes.clone()));
         Ok::<_, Status>(http::Response::new(StreamBody::new(stream::repeat_with(message))))
     });
     let channel = AuthLayer::new(Token::new("t").unwrap()).layer(endless).into_channel();
     let mut bystander = EchoClient::new(channel.clone()).server_stream(say("a")).await.unwrap();
+    // A flood of calls that are all cancelled at different points of their way.
+    for round in 0..40 {
+        let mut clients = vec![EchoClient::new(channel.clone()); 200];
+        let mut calls =
+            Box::pin(join_all(clients.iter_mut().map(|client| client.server_stream(say("a")))));
+        for _ in 0..=round % 20 {
+            if tokio::task::unconstrained(&mut calls).now_or_never().is_some() {
+                break;
+            }
+            tokio::task::yield_now().await;
+        }
+    }
     let callers = (0..100).map(|_| {
         let mut client = EchoClient::new(channel.clone());
         tokio::spawn(async move {
-            for _ in 0..30 {
+            for round in 0..30 {
                 let upload = || stream::repeat_with(|| say(&"a".repeat(8000)));
                 drop(client.unary(say("a")).now_or_never());
                 let _ = tokio::time::timeout(Duration::ZERO, client.unary(say("a"))).await;
                 drop(client.bidi(upload().take(10)).await.unwrap());
+                // Reading makes room, so frames are on their way when the stream is dropped.
+                let replies = client.server_stream(say("a")).await.unwrap().into_inner();
+                replies.take(4 + round % 4).for_each(async |reply| drop(reply.unwrap())).await;
             }
         })
     });
     join_all(callers).await.into_iter().for_each(Result::unwrap);
     // Far more than the bridge can have buffered.
-    for _ in 0..20_000 {
+    for _ in 0..100 {
         bystander.get_mut().message().await.unwrap().unwrap();
     }
 }
