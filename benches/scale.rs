@@ -17,7 +17,7 @@ use tonic_reauth::{AuthLayer, CachedTokens, TokenManager, source_fn};
 use tower::{Layer, service_fn};
 
 use crate::common::authority::{Authority, drain};
-use crate::common::contenders::{Contender, contender, fixed, ours};
+use crate::common::contenders::{Contender, Extras, contender, fixed, ours};
 use crate::common::{alloc, median};
 
 const MIB: f64 = 1024.0 * 1024.0;
