@@ -100,6 +100,7 @@ mod manual {
         channel "../docs/channel.md"
         manager "../docs/manager.md"
         streams "../docs/streams.md"
+        hand_over "../docs/hand-over.md"
         tenants "../docs/tenants.md"
         #[cfg(feature = "reqwest-middleware")]
         http "../docs/http.md"

@@ -129,7 +129,7 @@ fn late_rejection() -> Response<Body> {
     response(&[("x-first", "1")], vec![Frame::data(Bytes::new()), end("16")])
 }
 
-fn http_error(code: u16) -> Response<Body> {
+pub(crate) fn http_error(code: u16) -> Response<Body> {
     Response::builder().status(code).body(Body::new("<html>".to_owned())).unwrap()
 }
 

@@ -3,6 +3,7 @@
 mod calls;
 mod channel;
 mod contract;
+mod hand_over;
 #[cfg(feature = "reqwest-middleware")]
 mod middleware;
 mod notifier;

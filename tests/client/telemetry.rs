@@ -1,5 +1,6 @@
 #![cfg(feature = "metrics")]
 
+use futures_util::StreamExt as _;
 use metrics_util::debugging::{DebugValue, DebuggingRecorder};
 use tonic_reauth::SourceError;
 
@@ -39,4 +40,24 @@ async fn refreshes_and_retries_are_counted() {
             "tonic_reauth_retries_total transport_unauthenticated 1",
         ]
     );
+}
+
+#[tokio::test]
+async fn hand_overs_are_counted() {
+    let f = Fixture::new().await;
+    let recorder = DebuggingRecorder::new();
+    let _installed = metrics::set_default_local_recorder(&recorder);
+    f.auth.set_token_lifetime(std::time::Duration::from_secs(2));
+    f.tokens.refresh_and_get().await.unwrap();
+    let mut stream = watch(&f.channel, "t").hand_over(|event| Some(event.sequence));
+    let handle = stream.handle();
+    tokio::select! {
+        end = stream.next() => panic!("{end:?}"),
+        () = eventually(|| handle.hand_overs() == 1) => {}
+    }
+    let done = recorder.snapshotter().snapshot().into_vec().into_iter().find(|(key, ..)| {
+        key.key().name() == "tonic_reauth_hand_overs_total"
+            && key.key().labels().any(|label| label.value() == "done")
+    });
+    assert_eq!(done.unwrap().3, DebugValue::Counter(1));
 }

@@ -61,6 +61,10 @@ impl<P: CurrentTokenProvider + Clone> Local<P> {
         local
     }
 
+    pub(super) fn channel(&self) -> AuthService<Gate<Routes>, P> {
+        self.channel.clone()
+    }
+
     pub(super) fn client(&self) -> EchoClient<AuthService<Gate<Routes>, P>> {
         EchoClient::new(self.channel.clone())
     }

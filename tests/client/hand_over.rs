@@ -1,0 +1,351 @@
+//! Hand-overs on a scripted feed that keeps no history, on a paused clock.
+
+use std::collections::VecDeque;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use futures_util::{Stream, StreamExt as _};
+use tokio::sync::mpsc;
+use tokio::time::{Instant, sleep, timeout};
+use tokio_stream::wrappers::UnboundedReceiverStream;
+use tonic::{Code, Response, Status};
+use tonic_reauth::stream::*;
+
+type Item = Result<u64, Status>;
+
+/// The id of a message that has none.
+const HEARTBEAT: u64 = 0;
+
+fn ms(millis: u64) -> Duration {
+    Duration::from_millis(millis)
+}
+
+/// How the server treats one call.
+#[derive(Clone, Copy, Default)]
+struct Manner {
+    fails: Option<Code>,
+    /// It sends no headers before its first message.
+    lazy: bool,
+    subscribes_after: Duration,
+    /// Each message is on its way for this long.
+    latency: Duration,
+    /// It starts with this many messages that it has sent before.
+    repeats: u64,
+}
+
+#[derive(Clone, Default)]
+struct Feed(Arc<Mutex<Server>>);
+
+#[derive(Default)]
+struct Server {
+    token: u32,
+    published: u64,
+    manners: VecDeque<Manner>,
+    calls: Vec<Served>,
+    opened: Vec<Instant>,
+}
+
+struct Served {
+    token: u32,
+    from: Instant,
+    messages: mpsc::UnboundedSender<(Instant, Item)>,
+}
+
+impl Feed {
+    fn with(manners: &[Manner]) -> Self {
+        Self(Arc::new(Mutex::new(Server {
+            manners: manners.iter().copied().collect(),
+            ..Server::default()
+        })))
+    }
+
+    fn server(&self) -> std::sync::MutexGuard<'_, Server> {
+        self.0.lock().unwrap()
+    }
+
+    fn open(
+        &self,
+    ) -> impl Future<Output = Result<Response<impl Stream<Item = Item> + use<>>, Status>> + use<>
+    {
+        let mut server = self.server();
+        let (manner, (messages, received)) =
+            (server.manners.pop_front().unwrap_or_default(), mpsc::unbounded_channel());
+        for old in server.published + 1 - manner.repeats..=server.published {
+            messages.send((Instant::now(), Ok(old))).unwrap();
+        }
+        let served = Served {
+            token: server.token,
+            from: Instant::now() + manner.subscribes_after,
+            messages,
+        };
+        server.calls.push(served);
+        server.opened.push(Instant::now());
+        let arrive = move |(sent, item): (Instant, Item)| async move {
+            if !manner.latency.is_zero() {
+                tokio::time::sleep_until(sent + manner.latency).await;
+            }
+            item
+        };
+        let mut messages = Box::pin(UnboundedReceiverStream::new(received).then(arrive).peekable());
+        async move {
+            if manner.lazy
+                && let Some(Err(status)) = messages.as_mut().peek().await
+            {
+                return Err(status.clone());
+            }
+            manner.fails.map_or(Ok(Response::new(messages)), |code| Err(Status::new(code, "no")))
+        }
+    }
+
+    fn bare_stream(&self) -> ReconnectingStream<u64> {
+        let feed = self.clone();
+        ReconnectingStream::new(move || feed.open())
+            .hand_over(|&id| (id != HEARTBEAT).then_some(id))
+    }
+
+    fn stream(&self) -> ReconnectingStream<u64> {
+        let feed = self.clone();
+        self.bare_stream().provider(move || format!("token-{}", feed.server().token))
+    }
+
+    fn send(&self, id: u64) {
+        for call in self.server().calls.iter().filter(|call| call.from <= Instant::now()) {
+            let _ = call.messages.send((Instant::now(), Ok(id)));
+        }
+    }
+
+    fn publish(&self) {
+        self.server().published += 1;
+        let id = self.server().published;
+        self.send(id);
+    }
+
+    fn renew(&self) {
+        self.server().token += 1;
+    }
+
+    /// Ends the calls that have an old token.
+    fn cut(&self, status: Status) {
+        let mut server = self.server();
+        let token = server.token;
+        for call in server.calls.extract_if(.., |call| call.token != token) {
+            let _ = call.messages.send((Instant::now(), Err(status.clone())));
+        }
+    }
+
+    fn expire(&self) {
+        self.cut(Status::unauthenticated("expired"));
+    }
+
+    fn open_calls(&self) -> usize {
+        self.server().calls.iter().filter(|call| !call.messages.is_closed()).count()
+    }
+
+    /// Publishes a message each 10 ms, with heartbeats between. Each 20 s has a new token, and 10 s later
+    /// the old one expires.
+    async fn run(&self, tokens: u64) {
+        sleep(ms(5)).await;
+        for tick in 0..2000 * tokens {
+            match tick % 2000 {
+                500 => self.renew(),
+                1500 => self.expire(),
+                _ => {}
+            }
+            self.publish();
+            self.send(HEARTBEAT);
+            sleep(ms(10)).await;
+        }
+    }
+}
+
+/// Reads until the stream has been silent for a minute, and returns the messages that have ids.
+async fn read(
+    stream: &mut ReconnectingStream<u64>,
+    mut pause: impl FnMut(u64) -> Duration,
+) -> Vec<u64> {
+    let mut ids = Vec::new();
+    while let Ok(id) = timeout(ms(60_000), stream.next()).await {
+        let id = id.unwrap().unwrap();
+        if id != HEARTBEAT {
+            ids.push(id);
+            if !pause(id).is_zero() {
+                sleep(pause(id)).await;
+            }
+        }
+    }
+    ids
+}
+
+async fn nothing_is_lost(
+    feed: &Feed,
+    stream: ReconnectingStream<u64>,
+    pause: impl FnMut(u64) -> Duration,
+) {
+    let (handle, mut stream) = (stream.handle(), stream);
+    let ((), ids) = tokio::join!(feed.run(3), read(&mut stream, pause));
+    assert_eq!(ids.iter().zip(1..).find(|&(&id, expected)| id != expected), None);
+    assert_eq!((ids.len(), handle.hand_overs(), handle.gaps(), feed.open_calls()), (6000, 3, 0, 1));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_busy_feed_is_delivered_once_and_in_order_whichever_call_is_ahead() {
+    let prompt = Manner::default();
+    for other in [
+        prompt,
+        Manner { lazy: true, ..prompt },
+        Manner { subscribes_after: ms(900), ..prompt },
+        Manner { subscribes_after: ms(3000), ..prompt },
+        Manner { latency: ms(2500), ..prompt },
+        Manner { repeats: 400, ..prompt },
+    ] {
+        let feed = Feed::with(&[prompt, other, prompt, other]);
+        nothing_is_lost(&feed, feed.stream(), |_| Duration::ZERO).await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_reader_that_is_slow_or_away_loses_nothing() {
+    let pauses: [fn(u64) -> Duration; 2] =
+        [|_| ms(15), |id| if id == 10 { ms(45_000) } else { Duration::ZERO }];
+    for pause in pauses {
+        let feed = Feed::default();
+        nothing_is_lost(&feed, feed.stream(), pause).await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_hand_over_that_fails_is_tried_again_while_the_old_call_goes_on() {
+    for code in [Code::Unauthenticated, Code::Unavailable, Code::PermissionDenied] {
+        let failing = Manner { fails: Some(code), ..Manner::default() };
+        let feed = Feed::with(&[Manner::default(), failing, failing, failing, failing]);
+        nothing_is_lost(&feed, feed.stream(), |_| Duration::ZERO).await;
+        assert_eq!(feed.server().opened.len(), 8);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn no_more_than_the_limit_is_read_ahead_of_the_reader() {
+    let (feed, taken) = (Feed::default(), Arc::new(Mutex::new(0)));
+    let (opener, tokens, count) = (feed.clone(), feed.clone(), taken.clone());
+    let open = move || {
+        let (response, count) = (opener.open(), count.clone());
+        async move {
+            Ok(response
+                .await?
+                .map(|messages| messages.inspect(move |_| *count.lock().unwrap() += 1)))
+        }
+    };
+    let mut stream = ReconnectingStream::new(open)
+        .hand_over(|&id| Some(id))
+        .provider(move || format!("token-{}", tokens.server().token))
+        .policy(ReconnectPolicy::new().hand_over_limit(50));
+    assert!(timeout(ms(1), stream.next()).await.is_err());
+    feed.renew();
+    for _ in 0..1000 {
+        feed.publish();
+        sleep(ms(10)).await;
+    }
+    assert_eq!(*taken.lock().unwrap(), 100);
+    assert_eq!(read(&mut stream, |_| Duration::ZERO).await, Vec::from_iter(1..=1000));
+    assert_eq!(feed.open_calls(), 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_quiet_feed_is_handed_over_after_a_silence_or_when_the_server_ends_the_old_call() {
+    for lazy in [false, true] {
+        let feed = Feed::with(&[Manner { lazy, ..Manner::default() }; 2]);
+        let stream = feed.stream();
+        let (handle, mut events) = (stream.handle(), stream.with_events());
+        let server = async {
+            sleep(ms(100)).await;
+            feed.renew();
+            sleep(ms(10_000)).await;
+            assert_eq!(feed.open_calls(), if lazy { 2 } else { 1 });
+            feed.expire();
+            sleep(ms(100)).await;
+            feed.publish();
+        };
+        let ((), seen) = tokio::join!(
+            server,
+            (&mut events).take(2).map(|event| format!("{:?}", event.unwrap())).collect::<Vec<_>>()
+        );
+        assert_eq!(seen, ["Connected", "Message(1)"]);
+        assert_eq!((handle.hand_overs(), handle.gaps()), (1, 0));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_reader_is_told_of_a_gap_before_the_next_message() {
+    // The old call ends before the new one is opened, or before that one has settled.
+    for waits_for_new_call in [false, true] {
+        let feed = Feed::default();
+        let stream = feed.stream();
+        let (handle, events) = (stream.handle(), stream.with_events());
+        let server = async {
+            sleep(ms(100)).await;
+            feed.renew();
+            while waits_for_new_call && feed.open_calls() < 2 {
+                sleep(ms(1)).await;
+            }
+            feed.expire();
+            sleep(ms(100)).await;
+            feed.publish();
+        };
+        let show = |event| match event {
+            Ok(StreamEvent::Disconnected(status)) => format!("{:?}", status.code()),
+            event => format!("{:?}/{}", event.unwrap(), handle.gaps()),
+        };
+        let ((), seen) = tokio::join!(server, events.take(4).map(show).collect::<Vec<_>>());
+        assert_eq!(seen, ["Connected/0", "Unauthenticated", "Connected/1", "Message(1)/1"]);
+        assert_eq!(handle.hand_overs(), 0);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_lasting_error_or_a_stop_during_a_hand_over_ends_both_calls() {
+    for stop in [false, true] {
+        let feed = Feed::default();
+        let mut stream = feed.stream();
+        let handle = stream.handle();
+        let server = async {
+            sleep(ms(100)).await;
+            feed.renew();
+            while feed.open_calls() < 2 {
+                sleep(ms(1)).await;
+            }
+            if stop { handle.stop() } else { feed.cut(Status::not_found("gone")) }
+        };
+        let ((), end) = tokio::join!(server, stream.next());
+        assert_eq!(end.map(|end| end.unwrap_err().code()), (!stop).then_some(Code::NotFound));
+        sleep(ms(1)).await;
+        let tasks = tokio::runtime::Handle::current().metrics().num_alive_tasks();
+        assert_eq!((feed.open_calls(), tasks), (0, 0));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn many_streams_spread_their_hand_overs_out() {
+    let feed = Feed::default();
+    let readers = (0..200).map(|_| timeout(ms(10_000), feed.stream().into_future()));
+    tokio::join!(join_all(readers), async {
+        sleep(ms(100)).await;
+        feed.renew();
+    });
+    let opened = feed.server().opened.split_off(200);
+    assert_eq!(opened.len(), 200);
+    assert!(opened.windows(40).all(|crowd| crowd[39] - crowd[0] > ms(50)));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_stream_that_needs_a_provider_and_has_none_says_so() {
+    let feed = Feed::default();
+    let status = feed.bare_stream().next().await.unwrap().unwrap_err();
+    assert_eq!(status.code(), Code::FailedPrecondition);
+    assert!(status.message().ends_with("name it with `.provider(...)`"));
+
+    let refusal = || async { Ok(Response::new(futures_util::stream::iter([Ok(1)]))) };
+    let status =
+        ReconnectingStream::new(refusal).rejected_if(|_| true).next().await.unwrap().unwrap_err();
+    assert!(status.message().ends_with("name one with `.provider(...)`"), "{status}");
+}
