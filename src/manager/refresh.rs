@@ -114,8 +114,8 @@ impl Refresh {
         let locked = self.lock(store).await?;
         let (stored, loaded) = match self.state.unless_overtaken(store.load_changed()).await? {
             Ok(stored) => (stored, Ok(())),
-            // Nobody else can have spent a refresh token that was never saved.
-            Err(_) if store.has_unsaved_tokens() => (Stored::Same, Ok(())),
+            // Under the lock, nobody else can have spent a refresh token that was never saved.
+            Err(_) if store.has_unsaved_tokens() && locked.is_ok() => (Stored::Same, Ok(())),
             Err(error) => (Stored::Same, Err(error)),
         };
         let new = match self.follow(stored)? {
@@ -290,6 +290,9 @@ impl Refresh {
         });
         if kept.is_err() {
             return Err(Stop::overtaken_with(tokens));
+        }
+        if let Some(spent) = spent.filter(|spent| spent.refresh_token() != tokens.refresh_token()) {
+            store.note_spent(spent);
         }
         store.stage(Some(tokens.clone()), OnConflict::KeepTheirs);
         if store.is_locked() {

@@ -56,6 +56,9 @@ struct StoreState {
     /// any failed saves since, which may have landed all the same. Without this, a spent refresh
     /// token in the store would look like another process's new one.
     known: VecDeque<CachedTokens>,
+    /// Tokens whose refresh token this manager has spent, newest first. A store that goes back to a
+    /// snapshot shows them again.
+    spent: VecDeque<CachedTokens>,
     /// Whether the store has held this login, so that a logout there is newer than it.
     login_was_stored: bool,
     /// Whether a warning has said that tokens are not being saved.
@@ -68,6 +71,10 @@ struct StoreState {
 impl StoreState {
     fn knows(&self, tokens: &CachedTokens) -> bool {
         self.known.iter().any(|known| known.same_tokens(tokens))
+    }
+
+    fn has_spent(&self, tokens: &CachedTokens) -> bool {
+        self.spent.iter().any(|spent| spent.refresh_token() == tokens.refresh_token())
     }
 
     fn remember(&mut self, tokens: &CachedTokens) {
@@ -198,6 +205,12 @@ impl StoreAccess {
         }
     }
 
+    /// Notes that the provider has replaced the refresh token of `tokens`.
+    pub(super) fn note_spent(&mut self, tokens: &CachedTokens) {
+        self.state.spent.truncate(MAX_KNOWN - 1);
+        self.state.spent.push_front(tokens.clone());
+    }
+
     /// Plans a write, in place of any that is still due. `None` clears the account.
     pub(super) fn stage(&mut self, tokens: Option<CachedTokens>, on_conflict: OnConflict) {
         let on_conflict =
@@ -283,7 +296,9 @@ impl StoreAccess {
             return Ok(Stored::Same);
         }
         Ok(match self.load().await? {
-            Some(stored) if !self.state.knows(&stored) => Stored::Changed(stored),
+            Some(stored) if !self.state.knows(&stored) && !self.state.has_spent(&stored) => {
+                Stored::Changed(stored)
+            }
             None if self.state.login_was_stored => {
                 let Saver { store, settings, .. } = &*self.saver;
                 let logout = store.shows_logout(&settings.account);

@@ -10,7 +10,7 @@ use crate::token::{TokenError, TokenErrorKind};
 pub(super) enum Grant {
     /// A refresh token that other processes can read from the store.
     SharedRefreshToken(Rotation),
-    /// A refresh token that was never saved, so that nobody else has it.
+    /// A refresh token whose save has failed.
     UnsavedRefreshToken,
     /// A login that needs a person, or the policy's consent.
     CostlyLogin,
@@ -41,7 +41,8 @@ pub(super) fn may_ask(grant: Grant, store: StoreHealth) -> Result<Option<TokenEr
         Grant::SharedRefreshToken(Rotation::Rotates) => false,
         Grant::SharedRefreshToken(Rotation::NotSeen) | Grant::CostlyLogin => locked && loaded,
         Grant::SharedRefreshToken(Rotation::Never) => loaded,
-        Grant::UnsavedRefreshToken => true,
+        // A save that timed out may have landed, and another process may have the token by now.
+        Grant::UnsavedRefreshToken => locked || !writable && loaded,
         // A store that cannot be read may hold a login that is better than a new one.
         Grant::FreeLogin { first } => loaded || !first,
     };
@@ -63,7 +64,7 @@ mod tests {
             (SharedRefreshToken(Rotates), ""),
             (SharedRefreshToken(NotSeen), "write"),
             (SharedRefreshToken(Never), "lock write"),
-            (UnsavedRefreshToken, "lock load write"),
+            (UnsavedRefreshToken, "load write"),
             (CostlyLogin, "write"),
             (FreeLogin { first: true }, "lock write"),
             (FreeLogin { first: false }, "lock load write"),

@@ -232,3 +232,27 @@ async fn a_new_login_is_adopted_within_two_seconds_whatever_the_back_off() {
         assert_eq!(get(&daemon).await, adopted);
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_store_that_goes_back_to_a_snapshot_does_not_bring_a_spent_refresh_token_back() {
+    let (world, manager) = World::logged_in().await;
+    manager.refresh_and_get().await.unwrap();
+    world.plant("1", millis(1)).await;
+    sleep(secs(1)).await;
+    assert_eq!(reject_current(&manager).await, "id-3");
+    assert_eq!(
+        (world.spent().as_str(), world.stored().await.unwrap().as_str()),
+        ("- refresh-1 refresh-2", "id-3 refresh-3")
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_refresh_token_whose_save_may_have_landed_is_not_spent_without_the_lock() {
+    let (world, manager) = World::logged_in().await;
+    world.script().failing = vec!["save"];
+    manager.refresh_and_get().await.unwrap();
+    sleep(secs(60)).await;
+    world.script().failing = vec!["lock", "load", "save"];
+    assert_eq!(manager.refresh_and_get().await.unwrap_err().kind(), Kind::Store);
+    assert_eq!(world.spent(), "- refresh-1");
+}
