@@ -43,6 +43,11 @@ impl TimeLeft {
         self.share(2, 5 * SECOND)
     }
 
+    /// For how long new subscriptions can put the switch off.
+    pub(crate) fn longest_overlap(self) -> Duration {
+        self.share(1, AHEAD_OF_SCHEDULE)
+    }
+
     /// The wait before another try, after `failures` in a row.
     pub(crate) fn retry(self, failures: u32, chance: f64) -> Duration {
         RETRIES.delay_with(failures, chance).min(self.share(4, RETRIES.max).max(4 * SHORTEST))

@@ -100,7 +100,8 @@ impl<M: 'static> ReconnectingStream<M> {
     ///
     /// This assumes that the server allows two calls at once, and puts a call's subscriptions into effect
     /// within a second. The stream runs one task for this, and reads up to
-    /// [`hand_over_limit`](ReconnectPolicy::hand_over_limit) messages ahead while both calls are open.
+    /// [`hand_over_limit`](ReconnectPolicy::hand_over_limit) messages ahead while both calls are open. It keeps
+    /// the last 1,024 ids, and around a hand-over twice that limit more.
     pub fn hand_over<I>(mut self, id: impl Fn(&M) -> Option<I> + Send + 'static) -> Self
     where
         M: Send,

@@ -32,6 +32,8 @@ struct Manner {
     latency: Duration,
     /// It starts with this many messages that it has sent before.
     repeats: u64,
+    /// It starts with this message, which no other call gets.
+    greeting: Option<u64>,
 }
 
 #[derive(Clone, Default)]
@@ -71,7 +73,11 @@ impl Feed {
         let mut server = self.server();
         let (manner, (messages, received)) =
             (server.manners.pop_front().unwrap_or_default(), mpsc::unbounded_channel());
-        for old in server.published + 1 - manner.repeats..=server.published {
+        for old in manner
+            .greeting
+            .into_iter()
+            .chain(server.published + 1 - manner.repeats..=server.published)
+        {
             messages.send((Instant::now(), Ok(old))).unwrap();
         }
         let served = Served {
@@ -198,6 +204,7 @@ async fn a_busy_feed_is_delivered_once_and_in_order_whichever_call_is_ahead() {
         Manner { subscribes_after: ms(3000), ..prompt },
         Manner { latency: ms(2500), ..prompt },
         Manner { repeats: 400, ..prompt },
+        Manner { greeting: Some(u64::MAX), ..prompt },
     ] {
         let feed = Feed::with(&[prompt, other, prompt, other]);
         nothing_is_lost(&feed, feed.stream(), |_| Duration::ZERO).await;
@@ -300,6 +307,52 @@ async fn the_reader_is_told_of_a_gap_before_the_next_message() {
         assert_eq!(seen, ["Connected/0", "Unauthenticated", "Connected/1", "Message(1)/1"]);
         assert_eq!(handle.hand_overs(), 0);
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_new_call_that_never_delivers_or_an_old_one_that_is_dead_is_a_gap() {
+    let prompt = Manner::default();
+    let silent = Manner { subscribes_after: ms(15_000), ..prompt };
+    let dead = Manner { latency: ms(3_600_000), ..prompt };
+    for manners in [[prompt, silent], [prompt, Manner { lazy: true, ..silent }], [dead, prompt]] {
+        let feed = Feed::with(&manners);
+        let mut stream = feed.stream();
+        let (handle, start) = (stream.handle(), Instant::now());
+        let server = async {
+            feed.run(1).await;
+            while start.elapsed() < ms(25_000) {
+                feed.publish();
+                sleep(ms(10)).await;
+            }
+        };
+        let ((), ids) = tokio::join!(server, read(&mut stream, |_| Duration::ZERO));
+        assert!(ids.is_sorted() && ids.last() > Some(&(ids.len() as u64)), "some were lost");
+        assert_eq!((handle.hand_overs(), handle.gaps()), (0, 1));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn subscribing_all_the_time_costs_no_message_and_is_no_gap() {
+    let feed = Feed::default();
+    let (opener, tokens) = (feed.clone(), feed.clone());
+    let stream = NotifierStream::builder()
+        .subscribe(|topic: u32, ()| topic)
+        .unsubscribe(|topic| topic)
+        .open(move |_, ()| opener.open())
+        .hand_over(|&id| (id != HEARTBEAT).then_some(id))
+        .provider(move || format!("token-{}", tokens.server().token));
+    let (handle, topics) = (stream.handle(), stream.subscriptions());
+    let subscribe = async {
+        for topic in 0..600u32 {
+            topics.subscribe(topic);
+            sleep(ms(100)).await;
+        }
+    };
+    let ids =
+        stream.map(Result::unwrap).filter(|&id| std::future::ready(id != HEARTBEAT)).take(6000);
+    let ((), (), ids) = tokio::join!(feed.run(3), subscribe, ids.collect::<Vec<_>>());
+    assert!(ids.into_iter().eq(1..=6000));
+    assert_eq!((handle.hand_overs(), handle.gaps()), (3, 0));
 }
 
 #[tokio::test(start_paused = true)]

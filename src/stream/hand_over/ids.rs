@@ -51,6 +51,13 @@ impl<I: Hash + Eq + Clone> Ids<I> {
         }
     }
 
+    #[inline]
+    pub(super) fn relax_if_done(&mut self) {
+        if self.index.as_ref().is_some_and(|index| index.countdown == 0 && !index.overlapping) {
+            self.relax();
+        }
+    }
+
     /// Stops looking for repeats.
     pub(super) fn relax(&mut self) {
         self.index = None;
@@ -83,9 +90,6 @@ impl<I: Hash + Eq + Clone> Ids<I> {
         {
             index.ids.remove(&oldest);
         }
-        if index.countdown == 0 && !index.overlapping {
-            self.relax();
-        }
         !dropped
     }
 }
@@ -103,6 +107,7 @@ mod tests {
         ids.end_overlap();
         assert!((8000..9000).all(|id| !ids.admit(id)));
         assert!((9000..11_000).all(|id| ids.admit(id)));
+        ids.relax_if_done();
         assert!(ids.index.is_none() && ids.order.len() == RECENT);
     }
 }

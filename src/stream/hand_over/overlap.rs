@@ -6,7 +6,6 @@
 
 use std::collections::VecDeque;
 use std::task::{Context, Poll};
-use std::time::Duration;
 
 use tokio::time::Instant;
 
@@ -19,39 +18,62 @@ pub(super) struct Overlap<M, I> {
     timing: TimeLeft,
     /// What the new call has brought and the old one has not, as yet.
     held: VecDeque<Held<M, I>>,
-    /// Since when the server has had the call's subscriptions, and their count then.
+    /// Since when the new call has not been read to its end. What it brings may be that old.
+    unread_since: Option<Instant>,
+    /// Since when the server has had the call.
     since: Instant,
-    subscriptions: u64,
-    /// When either call last had a message.
-    last_message: Instant,
-    /// Both calls have had one message, and the new one had it after it had settled.
-    met: bool,
-    /// The old call has had a message after the new one had settled.
-    old_was_busy: bool,
-    /// The old call has had to wait for the reader, so it may have ended long before we see that.
-    stalled: bool,
+    /// The count of subscriptions, and when it last grew.
+    subscriptions: (u64, Instant),
+    /// When the new call got the latest message that both calls have had.
+    met: Option<Instant>,
+    /// When each call last had a message with an id.
+    last_on_old: Option<Instant>,
+    last_on_new: Option<Instant>,
+    /// Whether the old call waits for the reader now, and whether it ever has. It may then have ended
+    /// long before we see that.
+    is_stalled: bool,
+    was_stalled: bool,
 }
 
 struct Held<M, I> {
     message: M,
     id: Option<I>,
-    settled: bool,
+    at: Instant,
+    /// The old call has had a message that came after this one.
+    overtaken: bool,
+}
+
+/// What a round of reading the old call has found.
+#[derive(Default)]
+pub(super) struct OldCall {
+    pub(super) had_ids: bool,
+    /// It may have more, for which there is no room.
+    pub(super) stalled: bool,
+}
+
+/// Whether the new call can take over.
+pub(super) enum Readiness {
+    NotYet,
+    Ready,
+    /// The old call has fallen silent while the new one delivers, so it may have missed messages.
+    OldCallIsDead,
 }
 
 impl<M: 'static, I> Overlap<M, I> {
     pub(super) fn new(call: Call<M>, timing: TimeLeft, subscriptions: u64) -> Self {
-        let (now, held) = (Instant::now(), VecDeque::new());
-        let (met, old_was_busy, stalled) = (false, false, false);
+        let now = Instant::now();
         Self {
             call,
             timing,
-            held,
+            held: VecDeque::new(),
+            unread_since: None,
             since: now,
-            subscriptions,
-            last_message: now,
-            met,
-            old_was_busy,
-            stalled,
+            subscriptions: (subscriptions, now),
+            met: None,
+            last_on_old: None,
+            last_on_new: None,
+            is_stalled: false,
+            was_stalled: false,
         }
     }
 
@@ -63,29 +85,24 @@ impl<M: 'static, I> Overlap<M, I> {
         &self.call
     }
 
-    fn is_settled(&self) -> bool {
-        self.since.elapsed() >= self.timing.settle()
+    pub(super) fn on_old(&mut self, old: &OldCall, is_known: impl Fn(&I) -> bool) {
+        (self.is_stalled, self.was_stalled) = (old.stalled, self.was_stalled || old.stalled);
+        if !old.had_ids {
+            return;
+        }
+        self.last_on_old = Some(Instant::now());
+        let is_known = |held: &Held<M, I>| held.id.as_ref().is_some_and(&is_known);
+        if let Some(last) = self.held.iter().rposition(is_known) {
+            self.meet(self.held[last].at, last);
+            self.held.retain(|held| !is_known(held));
+        }
     }
 
-    /// Notes that the old call has had messages, or has had to wait.
-    pub(super) fn on_old(
-        &mut self,
-        had_messages: bool,
-        stalled: bool,
-        is_known: impl Fn(&I) -> bool,
-    ) {
-        self.stalled |= stalled;
-        if had_messages || stalled {
-            self.last_message = Instant::now();
-        }
-        if had_messages {
-            self.old_was_busy |= self.is_settled();
-            self.held.retain(|held| {
-                let known = held.id.as_ref().is_some_and(&is_known);
-                self.met |= known && held.settled;
-                !known
-            });
-        }
+    /// Notes a message that both calls have. It came `at` then, after the first `earlier` of those held.
+    fn meet(&mut self, at: Instant, earlier: usize) {
+        self.met = self.met.max(Some(at));
+        let unmarked = self.held.range_mut(..earlier).rev().take_while(|held| !held.overtaken);
+        unmarked.for_each(|held| held.overtaken = true);
     }
 
     /// Reads the new call, and holds up to `limit` of its messages. Fails if it ends.
@@ -97,46 +114,91 @@ impl<M: 'static, I> Overlap<M, I> {
         limit: usize,
         cx: &mut Context<'_>,
     ) -> Result<(), Ending> {
-        let subscriptions = setup.opener.subscriptions();
-        if std::mem::replace(&mut self.subscriptions, subscriptions) != subscriptions {
-            // One call may have the new topic before the other does.
-            (self.since, self.met) = (Instant::now(), false);
-            self.held.iter_mut().for_each(|held| held.settled = false);
+        let (now, subscriptions) = (Instant::now(), setup.opener.subscriptions());
+        if self.subscriptions.0 != subscriptions {
+            self.subscriptions = (subscriptions, now);
         }
-        let mut settled = self.is_settled();
+        let at = *self.unread_since.get_or_insert(now);
         // The count also bounds the work of one poll.
         for _ in self.held.len()..limit {
             match self.call.poll_event(setup, cx) {
-                Poll::Pending => return Ok(()),
+                Poll::Pending => {
+                    self.unread_since = None;
+                    break;
+                }
                 Poll::Ready(Event::End(ending)) => return Err(ending),
-                Poll::Ready(Event::Headers) => (self.since, settled) = (Instant::now(), false),
+                Poll::Ready(Event::Headers) => self.since = now,
                 Poll::Ready(Event::Message(message)) => {
-                    self.last_message = Instant::now();
-                    match identify(&message) {
-                        Some(id) if is_known(&id) => self.met |= settled,
-                        id => self.held.push_back(Held { message, id, settled }),
+                    let id = identify(&message);
+                    self.last_on_new = id.as_ref().map(|_| now).or(self.last_on_new);
+                    match id {
+                        Some(id) if is_known(&id) => self.meet(at, self.held.len()),
+                        id => self.held.push_back(Held { message, id, at, overtaken: false }),
                     }
                 }
             }
         }
-        if self.held.len() < limit {
+        self.drop_passed(now);
+        if self.unread_since.is_some() && self.held.len() < limit {
             cx.waker().wake_by_ref();
         }
         Ok(())
     }
 
-    /// Whether the new call is known to deliver, and the old one to have nothing that the new one lacks.
-    pub(super) fn is_complete(&self) -> bool {
-        let silent_for = |limit: Duration| self.since.max(self.last_message).elapsed() >= limit;
-        self.met
-            || (self.call.connection().has_headers()
-                && !self.old_was_busy
-                && silent_for(self.timing.quiet()))
+    /// Drops what the old call has gone past, such as a greeting: delivered now, it would be out of order.
+    /// The old call gets a moment first, since a server may interleave its topics otherwise on each call.
+    fn drop_passed(&mut self, now: Instant) {
+        let had_time =
+            |held: &Held<M, I>| !self.is_stalled && now - held.at >= self.timing.settle() / 2;
+        if self.held.front().is_some_and(|held| held.overtaken) {
+            self.held.retain(|held| !held.overtaken || (held.id.is_some() && !had_time(held)));
+        }
     }
 
-    /// Whether the new call was in place when the server ended the old one.
-    pub(super) fn covers_end(&self) -> bool {
-        self.met || (self.is_settled() && !self.stalled)
+    fn is_settled_at(&self, at: Option<Instant>) -> bool {
+        at.is_some_and(|at| at >= self.since + self.timing.settle())
+    }
+
+    pub(super) fn readiness(&self) -> Readiness {
+        // One call may have a new topic before the other does. That is waited for while the old token lasts.
+        let in_time = self.since.elapsed() < self.timing.longest_overlap();
+        let changed = if in_time { self.since.max(self.subscriptions.1) } else { self.since };
+        if self.held.front().is_some_and(|held| held.overtaken) {
+            return Readiness::NotYet;
+        }
+        if self.met.is_some_and(|met| met >= changed + self.timing.settle()) {
+            return Readiness::Ready;
+        }
+        let last =
+            [self.last_on_old, self.last_on_new].into_iter().flatten().fold(changed, Instant::max);
+        let quiet = self.call.connection().has_headers()
+            && !self.is_stalled
+            && last.elapsed() >= self.timing.quiet();
+        if !quiet || self.old_had_more() {
+            Readiness::NotYet
+        } else if self
+            .held
+            .iter()
+            .any(|held| held.id.is_some() && self.is_settled_at(Some(held.at)))
+        {
+            Readiness::OldCallIsDead
+        } else {
+            Readiness::Ready
+        }
+    }
+
+    /// Whether the old call has had messages that the new one should have had too, and has not.
+    fn old_had_more(&self) -> bool {
+        self.is_settled_at(self.last_on_old) && !self.is_settled_at(self.met)
+    }
+
+    /// Whether the new call has everything that the old one, which has ended like this, had not delivered.
+    pub(super) fn covers(&self, ending: &Ending) -> bool {
+        // A connection that breaks or falls silent takes the messages on their way with it.
+        let orderly = !ending.is_broken_connection() && !matches!(ending, Ending::Silent(_));
+        let in_place =
+            self.is_settled_at(Some(Instant::now())) && !self.was_stalled && !self.old_had_more();
+        self.is_settled_at(self.met) || (orderly && in_place)
     }
 
     /// The new call, and the messages that it has brought.

@@ -8,7 +8,7 @@ use std::time::Duration;
 use tonic::Status;
 
 use super::ids::Ids;
-use super::overlap::Overlap;
+use super::overlap::{OldCall, Overlap, Readiness};
 use super::schedule::{Due, Schedule, time_left};
 use crate::retry::Retry;
 use crate::stream::call::{Call, Event, Setup};
@@ -71,53 +71,63 @@ impl<M: 'static, I: Hash + Eq + Clone, F: Fn(&M) -> Option<I>> Relay<M, I, F> {
     fn advance(&mut self, old: &mut Call<M>, setup: &Setup<M>, cx: &mut Context<'_>) {
         let Some(mut overlap) = self.overlap.take() else { return };
         let limit = setup.policy.hand_over_limit;
-        let (mut had_messages, mut stalled, mut ended) = (false, true, None);
-        for _ in self.queue.len()..limit {
-            match old.poll_event(setup, cx) {
-                Poll::Ready(Event::Message(message)) => {
-                    had_messages = true;
-                    if self.admit(&message) {
-                        self.queue.push_back(Relayed::Event(Event::Message(message)));
-                    }
-                }
-                Poll::Ready(Event::Headers) => self.queue.push_back(Relayed::Event(Event::Headers)),
-                Poll::Ready(Event::End(ending)) => {
-                    (stalled, ended) = (false, Some(ending));
-                    break;
-                }
-                Poll::Pending => {
-                    stalled = false;
-                    break;
-                }
-            }
-        }
-        if stalled && self.queue.len() < limit {
-            cx.waker().wake_by_ref();
-        }
+        let (found, ended) = self.read_ahead(old, setup, cx);
         let is_known = |id: &I| self.ids.contains(id);
-        overlap.on_old(had_messages, stalled, is_known);
-        let new = overlap.read(setup, &self.identify, is_known, limit, cx);
-        match (ended, new) {
-            (None, Ok(())) if overlap.is_complete() => {
-                self.switch(old, overlap, Relayed::HandedOver)
-            }
-            (None, Ok(())) => self.overlap = Some(overlap),
+        overlap.on_old(&found, is_known);
+        match (ended, overlap.read(setup, &self.identify, is_known, limit, cx)) {
+            (None, Ok(())) => match overlap.readiness() {
+                Readiness::NotYet => self.overlap = Some(overlap),
+                Readiness::Ready => self.switch(old, overlap, Relayed::HandedOver),
+                Readiness::OldCallIsDead => {
+                    let silent =
+                        Status::unavailable("the call fell silent while a new one delivered");
+                    self.switch(old, overlap, Relayed::Replaced(silent));
+                }
+            },
             (None, Err(ending)) => self.abandon(&overlap, &ending),
             (Some(ending), Ok(())) if old.connection().would_reconnect(&ending, &setup.policy) => {
-                // A connection that breaks takes the messages on their way with it.
-                let whole = overlap.is_complete()
-                    || (overlap.covers_end() && !ending.is_broken_connection());
-                self.switch(
-                    old,
-                    overlap,
-                    if whole { Relayed::HandedOver } else { Relayed::Replaced(ending.status()) },
-                );
+                let how = if overlap.covers(&ending) {
+                    Relayed::HandedOver
+                } else {
+                    Relayed::Replaced(ending.status())
+                };
+                self.switch(old, overlap, how);
             }
             (Some(ending), _) => {
                 self.reset();
                 self.queue.push_back(Relayed::Event(Event::End(ending)));
             }
         }
+    }
+
+    /// Moves what the old call has into the queue. Also returns its ending, if it has come.
+    fn read_ahead(
+        &mut self,
+        old: &mut Call<M>,
+        setup: &Setup<M>,
+        cx: &mut Context<'_>,
+    ) -> (OldCall, Option<Ending>) {
+        let (mut found, limit) = (OldCall::default(), setup.policy.hand_over_limit);
+        for _ in self.queue.len()..limit {
+            let event = match old.poll_event(setup, cx) {
+                Poll::Pending => return (found, None),
+                Poll::Ready(Event::End(ending)) => return (found, Some(ending)),
+                Poll::Ready(event) => event,
+            };
+            if let Event::Message(message) = &event
+                && let Some(id) = (self.identify)(message)
+            {
+                found.had_ids = true;
+                if !self.ids.admit(id) {
+                    continue;
+                }
+            }
+            self.queue.push_back(Relayed::Event(event));
+        }
+        if self.queue.len() < limit {
+            cx.waker().wake_by_ref();
+        }
+        (OldCall { stalled: true, ..found }, None)
     }
 
     fn switch(&mut self, old: &mut Call<M>, overlap: Overlap<M, I>, how: Relayed<M>) {
@@ -184,6 +194,8 @@ where
         if self.overlap.is_some() {
             return Poll::Pending;
         }
+        // Until now, a call that opened from the reader's cursor would have repeated the queue.
+        self.ids.relax_if_done();
         loop {
             let event = ready!(call.poll_event(setup, cx));
             match &event {
