@@ -2,7 +2,8 @@
 //! caller a call, a stream or a login.
 //!
 //! [`AuthLayer`] wraps a channel. It puts the token on each call, and when the server rejects it,
-//! gets a new one and sends the call again. Generated clients work on it unchanged.
+//! gets a new one and sends the call again. By default a call keeps trying for up to 5 seconds, its
+//! [patience](AuthLayer::patience). Generated clients work on the wrapped channel unchanged.
 //!
 //! ```
 //! use std::time::Duration;

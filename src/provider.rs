@@ -9,10 +9,12 @@ use crate::token::{Token, TokenError, TokenRefreshContext};
 
 /// Where the layer gets its tokens.
 ///
-/// [`TokenManager`](crate::TokenManager) is the provider for most programs. A [`Token`] is one that
-/// never changes, and so is a closure that returns a `Token`, a `String` or a `&'static str`: it is
-/// called for each call, and again after a rejection. A token that the provider has just
-/// [issued](Replacement::issued) is tried again for a moment, in case the server learns of it late.
+/// [`TokenManager`](crate::TokenManager) is the provider for most programs. A [`Token`] is a
+/// provider whose token never changes. A closure that returns a `Token`, a `String` or a `&'static
+/// str` is a provider too: the layer calls it for each call, and again after a rejection.
+///
+/// If a server rejects a token that the provider has just [issued](Replacement::issued), the layer
+/// tries that token again for a moment, because the server may be slow to learn of it.
 ///
 /// ```
 /// use tokio::sync::watch;
@@ -54,8 +56,8 @@ pub trait CurrentTokenProvider: Send + Sync + 'static {
 
     /// Gets a token in place of `rejected`, or a first one if that is `None`.
     ///
-    /// Many calls can ask at once, and a caller that gives up drops the future. Returning
-    /// `rejected` itself means that there is no other: the rejection then goes to the caller.
+    /// Many calls can ask at once, and a caller that gives up drops the future. If you have no
+    /// other token, return `rejected` itself. The caller then gets the server's rejection.
     fn replace_token(
         &self,
         rejected: Option<&Token>,
@@ -77,7 +79,9 @@ impl Replacement {
         Self { token, issued: true, next_try: None }
     }
 
-    /// A token that existed already. It may be stale too, so the call gets one more retry.
+    /// A token that existed before the rejection, such as one that another call has fetched. It may
+    /// be stale too, so the call gets one retry beyond
+    /// [`max_retries`](crate::AuthLayer::max_retries).
     pub fn adopted(token: Token) -> Self {
         Self { token, issued: false, next_try: None }
     }

@@ -26,8 +26,8 @@ pub enum IssuerErrorKind {
 
 /// Why a token was not issued or not accepted. It quotes no token.
 ///
-/// Its kind and message are for your logs. A client should be told no more than
-/// [`is_refusal`](Self::is_refusal).
+/// Its kind and message are for your logs. Tell a client only whether it [is a
+/// refusal](Self::is_refusal).
 #[derive(Clone, Debug)]
 pub struct IssuerError {
     kind: IssuerErrorKind,

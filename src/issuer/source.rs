@@ -37,7 +37,9 @@ where
     T: GrpcService<Body, Future: Send> + Clone + Send + Sync + 'static,
     T::ResponseBody: http_body::Body<Data = Bytes, Error: Into<BoxError> + Send> + Send + 'static,
 {
-    /// A source that only refreshes. Secrets go over `channel` as they are, so encrypt it.
+    /// A source that can refresh but cannot log in, until you give it a
+    /// [`password`](Self::password). It sends passwords and tokens over `channel` as they are, so
+    /// use a channel with TLS.
     pub fn new(channel: T) -> Self {
         Self { channel, login: None }
     }

@@ -15,8 +15,9 @@ use crate::rt::BoxFuture;
 
 /// The body of a response through an [`AuthService`](crate::AuthService).
 ///
-/// A rejection can come in the trailers, after the caller has the headers. The retry then runs in
-/// here, and its messages follow as if nothing had happened.
+/// A server can reject the token in the trailers, after the caller has the headers. This body then
+/// replays the call, and yields the new attempt's messages, so the caller does not see the
+/// rejection.
 #[derive(Default)]
 pub struct ResponseBody {
     inner: Body,

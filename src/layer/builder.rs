@@ -57,10 +57,13 @@ impl<P: CurrentTokenProvider> AuthLayer<P> {
         self
     }
 
-    /// Sets which statuses mean "get a new token", by code and message. By default that is
-    /// `UNAUTHENTICATED` alone. A proxy's HTTP error is shown as the status that gRPC maps it to, such as
-    /// 401 as `UNAUTHENTICATED` with the message `HTTP 401`. A page that comes as HTTP 200 is shown as
-    /// `UNKNOWN`. `OK` is never shown.
+    /// Sets which statuses mean that the server has rejected the token. `is_rejection` gets each
+    /// status's code and message, except for `OK`. By default only `UNAUTHENTICATED` is a
+    /// rejection.
+    ///
+    /// A proxy's HTTP error reaches the function as the status that gRPC maps it to. For example,
+    /// 401 arrives as `UNAUTHENTICATED` with the message `HTTP 401`. A web page with HTTP 200, such
+    /// as a login form, arrives as `UNKNOWN`.
     ///
     /// ```
     /// # use tonic::Code;
@@ -79,8 +82,11 @@ impl<P: CurrentTokenProvider> AuthLayer<P> {
         self
     }
 
-    /// Sends a method, `/package.Service/Method`, or a whole service, `/package.Service/`, without a
-    /// token. With no leading `/`, the end of a name is enough: `Method`, `Service.Method`.
+    /// Sends the calls of a method or a whole service without a token.
+    ///
+    /// Name a method as `/package.Service/Method`, and a service as `/package.Service/`. If you
+    /// leave out the leading `/`, the end of the name is enough, as in `Method` or
+    /// `Service.Method`.
     #[must_use]
     pub fn exempt(mut self, method: impl AsRef<str>) -> Self {
         self.settings.exempt.add(method.as_ref());
@@ -101,9 +107,10 @@ impl<P: CurrentTokenProvider> AuthLayer<P> {
     /// Says that a method, or a whole service, does no harm if the server gets it twice. Names are written
     /// as for [`exempt`](Self::exempt).
     ///
-    /// Its streaming requests are then replayed from their first message even if the server may have acted
-    /// on some: after the response headers, and when the token expires during the call. That lasts until
-    /// the caller has a response message. [`no_replay`](Self::no_replay) wins over this.
+    /// The layer then replays its streaming requests from their first message, even if the server
+    /// may have acted on some: after the response headers, and when the token expires during the
+    /// call. It still replays no call that has delivered a response message. If a method is also
+    /// named with [`no_replay`](Self::no_replay), it is not replayed.
     #[must_use]
     pub fn safe_to_repeat(mut self, method: impl AsRef<str>) -> Self {
         self.settings.safe_to_repeat.add(method.as_ref());
@@ -120,8 +127,8 @@ impl<P: CurrentTokenProvider> AuthLayer<P> {
         self
     }
 
-    /// How long a call keeps trying after its first trouble: 5 seconds by default, and never beyond its
-    /// deadline.
+    /// How long a call keeps trying after it is first rejected, or fails to get a token or a
+    /// connection. The default is 5 seconds. A call never tries beyond its deadline.
     ///
     /// In that time it waits for a server that learns of a new token late, for a source or store that is
     /// down, and for a connection that is being replaced. Zero gives one retry and no waiting.
@@ -134,8 +141,8 @@ impl<P: CurrentTokenProvider> AuthLayer<P> {
     /// How often a rejected call is sent again at most. Zero switches replay off. By default only the
     /// [patience](Self::patience) limits that.
     ///
-    /// A call gets one retry beyond this if a retry's token was
-    /// [adopted](crate::Replacement::adopted), not newly issued.
+    /// A call gets one extra retry if the provider gave it a token that [existed
+    /// already](crate::Replacement::adopted), because that token may be stale too.
     #[must_use]
     pub fn max_retries(mut self, retries: u32) -> Self {
         self.settings.limits.max_retries = Some(retries);

@@ -69,7 +69,9 @@ impl HeaderFormat {
         Self(Kind::Bare(name))
     }
 
-    /// The headers that `build` makes. They are built once for each token, and reused.
+    /// The headers that `build` makes from a token. The layer calls it once for each token and
+    /// reuses the result. For a call with a [`CallProvider`](crate::CallProvider), it calls it each
+    /// time.
     pub fn custom(
         build: impl Fn(&Token) -> Result<HeaderMap, BoxError> + Send + Sync + 'static,
     ) -> Self {

@@ -47,7 +47,7 @@ impl TokenManagerBuilder {
         self.account(account)
     }
 
-    /// Names the account, for a source that needs it where there is no store.
+    /// Names the account without setting a store. Use it if the source reads the account's name.
     pub fn account(mut self, account: impl Into<String>) -> Self {
         self.config.settings.account = account.into().into();
         self
@@ -65,8 +65,8 @@ impl TokenManagerBuilder {
         self
     }
 
-    /// Lets `policy` decide whether a failed refresh leads to a login. By default a refusal does,
-    /// and an outage does not.
+    /// Lets `policy` decide whether the manager logs in after a failed refresh. By default it logs
+    /// in after a refusal or another process's logout, and gives any other error to the callers.
     pub fn policy(mut self, policy: impl TokenRefreshPolicy) -> Self {
         self.config.policy = Arc::new(policy);
         self
@@ -92,11 +92,12 @@ impl TokenManagerBuilder {
         self
     }
 
-    /// Says whether the provider ends a refresh token when it is used, and issues another.
+    /// Says whether the identity provider rotates refresh tokens: it accepts each one once, and
+    /// issues another in its place.
     ///
-    /// If it does and the store cannot be written, the manager leaves the refresh token unspent, because the
-    /// login would die with this process. By default the manager notices rotation, and records it in the
-    /// store with the login.
+    /// If it does and the store cannot be written, the manager does not use the refresh token,
+    /// because the next one would be lost when this process ends. By default the manager assumes no
+    /// rotation until it sees one, and then records that in the store with the login.
     pub fn refresh_token_rotates(mut self, rotates: bool) -> Self {
         self.config.settings.rotates = Some(rotates);
         self

@@ -48,7 +48,8 @@ impl TokenManager {
     ///
     /// # Errors
     ///
-    /// The error of the refresh that this call waited for, or of the last one during its back-off.
+    /// If the refresh that this call waited for fails. While the manager backs off after a failure,
+    /// this returns that failure's error at once.
     pub async fn get(&self) -> Result<Token, TokenError> {
         let token = match self.current_token() {
             Some(token) => token,
@@ -92,8 +93,8 @@ impl TokenManager {
         self.0.refresh_every(interval.into());
     }
 
-    /// Takes over the tokens of a login that was done elsewhere, and saves them. They win over a
-    /// refresh under way. With only a refresh token, leave the id token empty.
+    /// Uses and saves the tokens of a login that was done elsewhere. The result of a refresh that
+    /// is under way is discarded. If you have only a refresh token, leave the id token empty.
     ///
     /// # Errors
     ///
@@ -103,8 +104,9 @@ impl TokenManager {
         self.0.set_tokens(tokens).await
     }
 
-    /// Forgets the tokens, clears the store, and has the source revoke them. Callers that wait for
-    /// a refresh get an error, and its tokens are revoked too. The next use logs in.
+    /// Forgets the tokens, marks the logout in the store, and has the source revoke them. If a
+    /// refresh is under way, its callers get an error, and its tokens are revoked too. The next use
+    /// of the manager logs in again.
     ///
     /// # Errors
     ///
@@ -113,8 +115,11 @@ impl TokenManager {
         self.0.logout().await
     }
 
-    /// Waits until a refresh under way has been saved, repeats one whose reply may have been lost, and ends all background work. A login that
-    /// waits for a person is abandoned. Afterwards the current token serves until it expires.
+    /// Finishes the manager's work. Call this before a short-lived program ends.
+    ///
+    /// It waits until a refresh under way has been saved, repeats a refresh whose reply may have
+    /// been lost, and ends all background work. It abandons a login that waits for a person.
+    /// Afterwards the manager hands out the current token until that expires.
     ///
     /// # Errors
     ///
@@ -147,8 +152,9 @@ impl TokenManager {
         self.update_credentials(|_| credentials);
     }
 
-    /// Like [`set_credentials`](Self::set_credentials), from their previous value, in one step.
-    /// `update` must not set this manager's credentials itself.
+    /// Like [`set_credentials`](Self::set_credentials), but `update` computes the new credentials
+    /// from the previous ones, in one atomic step. `update` must not set this manager's credentials
+    /// itself.
     pub fn update_credentials<T: Send + Sync + 'static>(
         &self,
         update: impl FnOnce(Option<&T>) -> T,

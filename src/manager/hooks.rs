@@ -8,8 +8,9 @@ use crate::token::{BoxError, CachedTokens, TokenError, TokenErrorKind, TokenRefr
 
 /// Code that runs around each refresh. Every method does nothing by default.
 ///
-/// A hook's error goes to the callers that wait for that refresh. Tokens that were already issued
-/// are saved and kept. Taking over another process's tokens from the store calls no hook.
+/// If a hook returns an error, the callers that wait for that refresh get it. Tokens that the
+/// source has already issued are still saved and used. No hook runs when the manager takes another
+/// process's tokens from the store.
 ///
 /// ```
 /// use tonic_reauth::{BoxError, TokenError, TokenRefreshContext, TokenRefreshHooks};
@@ -29,7 +30,7 @@ use crate::token::{BoxError, CachedTokens, TokenError, TokenErrorKind, TokenRefr
 /// ```
 #[allow(unused_variables)]
 pub trait TokenRefreshHooks: Send + Sync + 'static {
-    /// Runs before the source is asked. After an error, it is not asked.
+    /// Runs before the manager asks the source. If this fails, the source is not asked.
     fn on_refresh_start(
         &self,
         context: TokenRefreshContext,
@@ -46,7 +47,9 @@ pub trait TokenRefreshHooks: Send + Sync + 'static {
         async { Ok(()) }
     }
 
-    /// Runs when the source failed, or the store kept it from being asked. The policy comes next.
+    /// Runs when the source has failed, or when the manager did not ask it because the store
+    /// failed. It runs before the manager consults its
+    /// [`TokenRefreshPolicy`](crate::TokenRefreshPolicy).
     fn on_refresh_failure(
         &self,
         context: TokenRefreshContext,

@@ -1,19 +1,19 @@
 use crate::token::{TokenError, TokenErrorKind, TokenRefreshContext};
 
-/// What to do after a refresh token did not buy new tokens.
+/// What the manager does after it has failed to get new tokens with the refresh token.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum RefreshFailureAction {
     /// Run the source's login, with no refresh token.
     FallbackToOtp,
-    /// Give the error to the callers. A daemon with nobody to ask wants this.
+    /// Give the error to the callers. Use this in a daemon, where nobody can answer a login prompt.
     Raise,
 }
 
-/// Decides what follows a failed refresh. It is asked after the failure hook, and before a login that
-/// follows another process's logout.
+/// Decides whether the manager logs in after a failed refresh. The manager asks it after the
+/// failure hook has run. It also asks before it logs in again after another process's logout.
 ///
-/// A function is a policy, and a [`RefreshFailureAction`] is one that always gives that answer.
+/// You can use a closure as a policy, or a [`RefreshFailureAction`] to always give that answer.
 ///
 /// ```
 /// use tonic_reauth::{RefreshFailureAction, TokenManager, TokenSource};

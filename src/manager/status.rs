@@ -4,11 +4,11 @@ use tokio::sync::watch;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum TokenStatus {
-    /// There is none yet: the manager has not been used, or is getting one.
+    /// The manager has no token yet: it has not been used, or is getting one.
     Loading,
-    /// There is one. It may be being refreshed in the background.
+    /// The manager has a token. It may be refreshing it in the background.
     Valid,
-    /// There is none, and none is on its way until the next use.
+    /// The manager has no usable token, and is not getting one at the moment.
     Invalid,
 }
 

@@ -65,7 +65,8 @@ impl AuthMiddlewareBuilder {
         self
     }
 
-    /// Builds the middleware, and from `client` the one client that it must be used with.
+    /// Builds the middleware, and builds `client` to go with it. Use the middleware only with the
+    /// client that this returns.
     ///
     /// This replaces the client's redirect policy, because reqwest's own can carry the token to another
     /// server. If an origin is `http://` on loopback, it also switches the client's proxies off, unless

@@ -17,11 +17,12 @@ use crate::provider::CurrentTokenProvider;
 #[derive(Clone, Copy, Debug, Default)]
 pub struct NoReplay;
 
-/// A request extension that makes one call with another provider than the layer's, so that one channel can
-/// serve many logins.
+/// A request extension that names the provider for one call, in place of the layer's own. With it,
+/// one channel can serve many logins.
 ///
-/// Make one for each login and clone it for each call. The clones share what their calls have learnt, such
-/// as that a method always rejects them. The layer keeps nothing of a provider once its calls have ended.
+/// Make one for each login, and clone it for each call. Calls that use the clones share what they
+/// have learnt, for example that a method always rejects this login and is not worth waiting for.
+/// The layer keeps nothing of a provider once its calls have ended.
 ///
 /// ```
 /// use tonic_reauth::{CallProvider, Token};

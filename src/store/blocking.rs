@@ -41,7 +41,8 @@ pub trait SyncTokenStore: Send + Sync + 'static {
         Err(CANNOT_LIST.into())
     }
 
-    /// See [`TokenStore::lock`]. A thread cannot be cancelled, so this should give up in the end.
+    /// See [`TokenStore::lock`]. The manager cannot cancel a blocked thread, so this should time
+    /// out and not wait for ever.
     fn lock(&self, account: &str) -> Result<StoreLock, BoxError> {
         let _ = account;
         Ok(StoreLock::none())

@@ -25,8 +25,8 @@ impl StoreLock {
         Self::new(())
     }
 
-    /// For a lock whose release needs I/O: a manager drops the guard, and then awaits `released`. So a
-    /// program that ends right after a refresh does not leave the lock behind.
+    /// Adds a step for a lock whose release needs I/O. The manager drops the guard and then awaits
+    /// `released`, so a program that ends right after a refresh does not leave the lock held.
     pub fn released_by(self, released: impl Future<Output = ()> + Send + 'static) -> Self {
         Self { released: Some(Box::pin(released)), ..self }
     }

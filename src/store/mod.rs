@@ -1,6 +1,7 @@
 //! Where tokens are kept, and who may refresh them now.
 //!
-//! A store lets a login outlive the process, and lets processes share it. Two methods make one:
+//! A store lets a login outlive the process, and lets processes share it. To write your own,
+//! implement `load` and `save`:
 //!
 //! ```
 //! use std::collections::HashMap;
@@ -115,15 +116,17 @@ pub trait TokenStore: Send + Sync + 'static {
         }
     }
 
-    /// Forgets the account's tokens at a logout. A store that leaves a mark in their place, for
-    /// [`is_logged_out`](Self::is_logged_out), keeps other processes from writing the login back. By default
-    /// this is [`clear`](Self::clear).
+    /// Forgets the account's tokens at a logout. By default this calls [`clear`](Self::clear).
+    ///
+    /// To keep other processes from saving their copy of the login again, leave a mark in place of
+    /// the tokens, and report it from [`is_logged_out`](Self::is_logged_out).
     fn log_out(&self, account: &str) -> impl Future<Output = Result<(), BoxError>> + Send {
         self.clear(account)
     }
 
-    /// Whether the account has no tokens because of a logout, and not because the store has lost them.
-    /// By default that is so if it holds the empty tokens that the default `clear` saves.
+    /// Whether the account has no tokens because of a logout, and not because the store has lost
+    /// them. By default this is true if the account holds the empty tokens that the default `clear`
+    /// saves.
     fn is_logged_out(&self, account: &str) -> impl Future<Output = Result<bool, BoxError>> + Send {
         async move { Ok(self.load(account).await?.is_some_and(|stored| stored.is_blank())) }
     }
@@ -131,13 +134,15 @@ pub trait TokenStore: Send + Sync + 'static {
     /// Fails if a save of the account would fail now, or would not reach the other processes. The error
     /// should say where, and what to do about it. By default this succeeds.
     ///
-    /// A manager asks before it spends a refresh token whose successor it must be able to save.
+    /// The manager calls this before it asks the source. If it fails and the provider rotates
+    /// refresh tokens, the manager does not refresh, because it could not save the next refresh
+    /// token.
     fn check_writable(&self, account: &str) -> impl Future<Output = Result<(), BoxError>> + Send {
         let _ = account;
         async { Ok(()) }
     }
 
-    /// The accounts that have tokens. A manager never asks; by default this is an error.
+    /// The accounts that have tokens. The manager never calls this. By default it returns an error.
     fn list(&self) -> impl Future<Output = Result<Vec<String>, BoxError>> + Send {
         async { Err(CANNOT_LIST.into()) }
     }

@@ -86,7 +86,7 @@ impl CachedTokens {
         self.id_token.expose_secret()
     }
 
-    /// The token that buys the next id token. Keep it out of logs.
+    /// The token that the source exchanges for the next id token. Keep it out of logs.
     pub fn refresh_token(&self) -> Option<&str> {
         self.refresh_token.as_ref().map(ExposeSecret::expose_secret)
     }

@@ -47,11 +47,12 @@ impl fmt::Display for TokenRefreshReason {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum TokenRefreshSource {
-    /// No server was involved: the token was missing or old, or the application asked.
+    /// No server rejected a token: it was missing or about to expire, or the application asked for
+    /// a new one.
     Authenticate,
-    /// A call.
+    /// A call whose token was rejected.
     Transport,
-    /// A stream.
+    /// A stream whose token was rejected.
     Streaming,
 }
 
@@ -157,8 +158,9 @@ impl TokenRefreshContext {
         }
     }
 
-    /// Which try this is, from 1. After a rejection it counts the rejections in a row of that call
-    /// or stream. Otherwise it counts the refreshes since the last one that worked.
+    /// The number of this try, counted from 1. If a rejection caused the refresh, this is how many
+    /// times in a row that call or stream has been rejected. Otherwise it counts the refreshes
+    /// since the last one that worked.
     pub fn attempt(&self) -> u32 {
         self.attempt
     }

@@ -102,7 +102,7 @@ impl TokenError {
         self.kind
     }
 
-    /// How long the source asked to be left alone.
+    /// How long the source asked us to wait before the next try.
     pub fn retry_after(&self) -> Option<Duration> {
         self.retry_after
     }
@@ -178,7 +178,8 @@ pub(crate) fn rejected_again(server: &Status, token: Option<&str>) -> Status {
     status
 }
 
-/// Why a source gave no tokens. The constructor decides what becomes of the login.
+/// Why a source gave no tokens. The constructor that you choose tells the manager whether to keep
+/// the refresh token, and whether to try again.
 #[derive(Clone, Debug)]
 pub struct SourceError(TokenError);
 
@@ -194,7 +195,7 @@ impl SourceError {
         Self(TokenError::new(TokenErrorKind::Refused, cause))
     }
 
-    /// A fault that neither waiting nor a new login mends, such as a wrong client secret. The
+    /// A fault that neither waiting nor a new login can fix, such as a wrong client secret. The
     /// refresh token is kept.
     pub fn misconfigured(cause: impl Into<BoxError>) -> Self {
         Self(TokenError::new(TokenErrorKind::Misconfigured, cause))
@@ -207,7 +208,9 @@ impl SourceError {
         self
     }
 
-    /// `Unavailable`, `Refused` or `Misconfigured`, by the constructor.
+    /// `Unavailable` for [`transient`](Self::transient), `Refused` for
+    /// [`rejected`](Self::rejected), and `Misconfigured` for
+    /// [`misconfigured`](Self::misconfigured).
     pub fn kind(&self) -> TokenErrorKind {
         self.0.kind
     }

@@ -44,7 +44,8 @@ impl Token {
 
     /// Makes a token that is known to expire at `expires_at`.
     ///
-    /// The layer does not replay a streaming request whose token expired while it was being sent.
+    /// If the token expires while a streaming request is being sent, the layer does not replay that
+    /// request, unless its method is [safe to repeat](crate::AuthLayer::safe_to_repeat).
     ///
     /// # Errors
     ///

@@ -72,7 +72,9 @@ impl IssuerBuilder {
         self
     }
 
-    /// Accepts and publishes another key: the next one, or the last one until its tokens have expired.
+    /// Accepts tokens that are signed with another key, and publishes that key. When you rotate
+    /// keys, use it for the next key before you switch, and for the previous key until its tokens
+    /// have expired.
     pub fn verifying_key(mut self, key: VerifyingKey) -> Self {
         self.other_keys.push(key);
         self
@@ -102,8 +104,10 @@ impl IssuerBuilder {
         self
     }
 
-    /// For this long after a rotation, the old token gets the same successor again, if that is still
-    /// unused. So a client that lost the reply keeps its login. Off by default.
+    /// Lets a client that lost the reply to a refresh keep its login. Off by default.
+    ///
+    /// For this long after a rotation, the issuer answers the old refresh token with the same new
+    /// one as before, as long as nobody has used the new one.
     pub fn grace_period(mut self, grace: Duration) -> Self {
         self.settings.grace = grace;
         self
@@ -116,8 +120,8 @@ impl IssuerBuilder {
         self
     }
 
-    /// Calls `hook`, in a task of its own, when a replaced refresh token comes back: once for each
-    /// session, after that has been revoked.
+    /// Calls `hook` when a client presents a refresh token that was already replaced. The hook runs
+    /// in a task of its own, once for each session, after the issuer has revoked that session.
     pub fn on_reuse<F>(mut self, hook: impl Fn(Reuse) -> F + Send + Sync + 'static) -> Self
     where
         F: Future<Output = ()> + Send + 'static,

@@ -28,7 +28,8 @@ impl IssuedTokens {
         self.access_token.expose()
     }
 
-    /// The token to spend next: with rotation off, the same as before. Keep it out of logs.
+    /// The token for the next refresh. With rotation off, it is the same as before. Keep it out of
+    /// logs.
     pub fn refresh_token(&self) -> &str {
         self.refresh_token.expose_secret()
     }
@@ -59,11 +60,12 @@ impl fmt::Debug for IssuedTokens {
 }
 
 impl Issuer {
-    /// Starts a session for whom the application finds by these credentials.
+    /// Checks the credentials with the application's [`Users`](crate::issuer::Users), and starts a
+    /// session for that user.
     ///
     /// # Errors
     ///
-    /// [`IssuerErrorKind::BadCredentials`] if it finds nobody.
+    /// [`IssuerErrorKind::BadCredentials`] if the application does not accept the credentials.
     pub async fn login(&self, credentials: &Credentials) -> Result<IssuedTokens, IssuerError> {
         let wrong = || IssuerError::new(IssuerErrorKind::BadCredentials, "wrong credentials");
         // A password that was changed while it was being checked is checked again.
@@ -86,8 +88,9 @@ impl Issuer {
         self.start_session(user, Warrant::CheckedAt(i64::MAX)).await?.ok_or_else(no_user)
     }
 
-    /// Makes a code that [`exchange`](Self::exchange) takes once, to put in a redirect in place of
-    /// tokens. It needs no escaping in a URL. Keep it out of logs.
+    /// Makes a single-use code that the client can [`exchange`](Self::exchange) for tokens. Put it
+    /// in a redirect, so that no token appears in the URL. It needs no escaping there. Keep it out
+    /// of logs.
     ///
     /// # Errors
     ///

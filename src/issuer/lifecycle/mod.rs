@@ -25,7 +25,7 @@ use super::{Database, SigningKey, Verifier};
 /// Any number of processes can share one database. Clones share everything.
 ///
 /// Every method fails with [`Unavailable`](super::IssuerErrorKind::Unavailable) if the database or
-/// the application's [`Users`] does.
+/// the application's [`Users`] fails.
 #[derive(Clone)]
 pub struct Issuer(Arc<Inner>);
 
@@ -43,7 +43,8 @@ impl Issuer {
         IssuerBuilder::new(database, key, Box::new(users))
     }
 
-    /// Accepts this issuer's access tokens. Its keys are those that the JWKS route serves.
+    /// A verifier that accepts this issuer's access tokens. Its keys are those that the JWKS route
+    /// serves.
     pub fn verifier(&self) -> Verifier {
         self.0.verifier.clone()
     }

@@ -22,7 +22,7 @@ impl Reuse {
         &self.user_id
     }
 
-    /// The session that has ended for it.
+    /// The session that the issuer has ended because of this reuse.
     pub fn session_id(&self) -> &str {
         &self.session_id
     }
@@ -33,8 +33,9 @@ impl Issuer {
     ///
     /// # Errors
     ///
-    /// A [refusal](IssuerError::is_refusal). One of a replaced, revoked or expired token ends its whole
-    /// session; `NotFound` and `Invalid` change nothing.
+    /// A [refusal](IssuerError::is_refusal) if the token cannot be used. If it was replaced,
+    /// revoked or has expired, its whole session ends. A token that is `NotFound` or `Invalid`
+    /// changes nothing.
     pub async fn refresh(&self, refresh_token: &str) -> Result<IssuedTokens, IssuerError> {
         let (mut token, secret) = self.look_up(refresh_token).await?;
         // A write fails only if another has ended the token since the read, so the second ruling is final.

@@ -9,7 +9,7 @@ use crate::issuer::{Claims, IssuerError, IssuerErrorKind, RevocationReason, Sess
 /// An access token of a session that has ended works until it expires, except behind
 /// [`VerifyLayer::check_revocation`](crate::issuer::VerifyLayer::check_revocation).
 impl Issuer {
-    /// Ends the session of an access token, which its `rfid` names.
+    /// Ends the session that an access token belongs to. The token's claim `rfid` identifies it.
     ///
     /// # Errors
     ///
@@ -39,7 +39,7 @@ impl Issuer {
             .map(drop)
     }
 
-    /// Ends a session. False if it is unknown, or had been revoked.
+    /// Ends a session. Returns false if the session is unknown, or was already revoked.
     pub async fn revoke_session(
         &self,
         session_id: &str,
@@ -86,8 +86,10 @@ impl Issuer {
         self.0.database.delete_user(user_id).await
     }
 
-    /// Deletes expired tokens, sessions and codes, and returns the number of refresh tokens. Call it
-    /// every hour or so: a replaced token is kept until it expires, to tell its reuse.
+    /// Deletes expired tokens, sessions and codes, and returns how many refresh tokens it deleted.
+    ///
+    /// Call it every hour or so. Records pile up otherwise, because the issuer keeps each replaced
+    /// token until it expires, in order to recognise its reuse.
     pub async fn purge(&self) -> Result<u64, IssuerError> {
         self.0.database.purge(now(), millis(self.0.settings.grace)).await
     }

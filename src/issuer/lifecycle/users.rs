@@ -10,9 +10,11 @@ use crate::issuer::{IssuerError, IssuerErrorKind};
 use crate::rt::BoxFuture;
 use crate::token::{BoxError, redact};
 
-/// The application's users. The issuer keeps no passwords, and limits no attempts.
+/// How the issuer looks up the application's users. The issuer keeps no passwords and does not
+/// limit login attempts, so do both here.
 ///
-/// An error is an outage: it spends no token, and ends no session.
+/// The issuer treats an error from these methods as an outage: the client's refresh token stays
+/// valid, and its session goes on.
 pub trait Users: Send + Sync + 'static {
     /// The user whom these credentials prove, or `None` if they are wrong.
     fn authenticate(
@@ -20,7 +22,8 @@ pub trait Users: Send + Sync + 'static {
         credentials: &Credentials,
     ) -> impl Future<Output = Result<Option<User>, BoxError>> + Send;
 
-    /// The user with this id as they are now, for each refresh. `None` ends the session.
+    /// Looks up the user with this id. The issuer calls it at each refresh, so that the new access
+    /// token has the user's current scope and claims. Return `None` to end the session.
     fn find(&self, id: &str) -> impl Future<Output = Result<Option<User>, BoxError>> + Send;
 }
 
@@ -43,7 +46,7 @@ pub struct Credentials {
 }
 
 impl Credentials {
-    /// Credentials that came in no request.
+    /// Credentials with no headers or extensions, for a login that did not come from a request.
     pub fn new(username: impl Into<String>, password: impl Into<String>) -> Self {
         let (headers, extensions) = Default::default();
         Self { username: username.into(), password: password.into().into(), headers, extensions }
@@ -80,7 +83,7 @@ impl fmt::Debug for Credentials {
     }
 }
 
-/// Whom tokens are issued to, and what they say.
+/// A user to issue tokens to, with the scope and claims for their access tokens.
 #[derive(Clone, Debug)]
 pub struct User {
     id: String,

@@ -19,9 +19,10 @@ use crate::token::{BoxError, CachedTokens};
 
 /// Keeps tokens in a JSON file that any number of processes can share.
 ///
-/// On Unix only its owner can read the file, and it stays the user's under `sudo`. It is replaced in
-/// one step, or written in place if it is mounted by itself or the disk is full. Other accounts and
-/// unknown keys in it are kept. A file that cannot be read is an error, and is left as it is.
+/// On Unix only the file's owner can read it, and the user still owns it after a run under `sudo`.
+/// A save renames a new file into place. If the file is bind-mounted by itself or the disk is full,
+/// the save overwrites it in place. Other accounts and unknown keys are kept. If the file cannot be
+/// read, the store returns an error and leaves the file as it is.
 ///
 /// ```
 /// use tonic_reauth::{TokenManager, TokenSource, store::FileStore};

@@ -33,8 +33,8 @@ const REWRITE: &str = "
 
 /// Keeps tokens in Redis, so that a fleet of machines can share a login.
 ///
-/// The lock is a lease. It is renewed while it is held, and lapses when its holder dies. A holder
-/// that has lost it cannot overwrite what another has stored since.
+/// The lock is a lease: its holder keeps renewing it, and it lapses if the holder dies. A process
+/// that has lost its lease cannot overwrite tokens that another process has stored since.
 ///
 /// ```
 /// use tonic_reauth::{BoxError, TokenManager, TokenSource, store::RedisStore};
