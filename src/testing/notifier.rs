@@ -1,4 +1,5 @@
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use futures_util::stream::{self, BoxStream};
@@ -17,6 +18,7 @@ pub struct MockNotifier {
     /// The newest sequence number of each topic.
     topics: watch::Sender<HashMap<String, u64>>,
     seen: Arc<Mutex<Seen>>,
+    live: Arc<Mutex<Live>>,
 }
 
 #[derive(Debug, Default)]
@@ -26,16 +28,66 @@ struct Seen {
     events_sent: u64,
 }
 
+/// The topics that keep no history, and what each open call has yet to send of them.
+#[derive(Debug, Default)]
+struct Live {
+    topics: HashSet<String>,
+    outboxes: HashMap<u64, Outbox>,
+}
+
+#[derive(Debug, Default)]
+struct Outbox {
+    followed: HashSet<String>,
+    /// In the order of publishing, so that any two calls agree on it.
+    events: VecDeque<(String, RangeInclusive<u64>)>,
+}
+
+impl Live {
+    fn publish(&mut self, topic: &str, sequences: RangeInclusive<u64>) {
+        for outbox in self.outboxes.values_mut().filter(|outbox| outbox.followed.contains(topic)) {
+            outbox.events.push_back((topic.to_owned(), sequences.clone()));
+        }
+    }
+
+    fn take(&mut self, call: u64) -> Option<Event> {
+        let events = &mut self.outboxes.get_mut(&call)?.events;
+        loop {
+            let (topic, sequences) = events.front_mut()?;
+            match sequences.next() {
+                Some(sequence) => return Some(Event { topic: topic.clone(), sequence }),
+                None => events.pop_front(),
+            };
+        }
+    }
+}
+
 impl MockNotifier {
     /// Adds `count` events to `topic`, and returns the sequence number of its newest.
     pub fn publish(&self, topic: &str, count: u64) -> u64 {
         let mut newest = 0;
         self.topics.send_modify(|topics| {
             let sequence = topics.entry(topic.to_owned()).or_default();
-            *sequence = sequence.saturating_add(count);
-            newest = *sequence;
+            newest = sequence.saturating_add(count);
+            if newest > *sequence {
+                self.live.lock().publish(topic, *sequence + 1..=newest);
+            }
+            *sequence = newest;
         });
         newest
+    }
+
+    /// Sets whether `topic` keeps no history, for the subscriptions made from now on. By default it
+    /// keeps every event.
+    ///
+    /// A subscription to a live-only topic ignores `after`, and gets only the events that are published
+    /// once the server has read it. So a client loses what is published while it reconnects. A call sends
+    /// the events of all its live-only topics in the order of publishing.
+    pub fn set_live_only(&self, topic: impl Into<String>, live_only: bool) {
+        let topics = &mut self.live.lock().topics;
+        match live_only {
+            true => topics.insert(topic.into()),
+            false => topics.remove(&topic.into()),
+        };
     }
 
     /// How many calls to the service are open.
@@ -67,8 +119,9 @@ type Events = BoxStream<'static, Result<Event, Status>>;
 struct Follower {
     id: u64,
     seen: Arc<Mutex<Seen>>,
+    live: Arc<Mutex<Live>>,
     topics: watch::Receiver<HashMap<String, u64>>,
-    /// The last sequence number sent, for each topic that is followed.
+    /// The last sequence number sent, for each followed topic that keeps its history.
     positions: BTreeMap<String, u64>,
     requests: BoxStream<'static, Result<SubscribeRequest, Status>>,
 }
@@ -80,6 +133,7 @@ impl Follower {
         Self {
             id: seen.calls,
             seen: notifier.seen.clone(),
+            live: notifier.live.clone(),
             topics: notifier.topics.subscribe(),
             positions: BTreeMap::new(),
             requests: stream::pending().boxed(),
@@ -96,21 +150,40 @@ impl Follower {
             .change
             .ok_or_else(|| Status::invalid_argument("the request names no change"))?
         {
-            Change::Subscribe(Subscription { topic, after }) => self.positions.insert(topic, after),
-            Change::Unsubscribe(topic) => self.positions.remove(&topic),
-        };
+            Change::Subscribe(Subscription { topic, after }) => self.follow(topic, after),
+            Change::Unsubscribe(topic) => self.leave(&topic),
+        }
         Ok(())
     }
 
-    /// The next event of the topic that is furthest back.
+    fn follow(&mut self, topic: String, after: u64) {
+        let live = &mut *self.live.lock();
+        let followed = &mut live.outboxes.entry(self.id).or_default().followed;
+        if live.topics.contains(&topic) {
+            self.positions.remove(&topic);
+            followed.insert(topic);
+        } else {
+            followed.remove(&topic);
+            self.positions.insert(topic, after);
+        }
+    }
+
+    fn leave(&mut self, topic: &str) {
+        self.positions.remove(topic);
+        self.live.lock().outboxes.entry(self.id).or_default().followed.remove(topic);
+    }
+
+    /// The oldest live-only event, or else the next event of the topic that is furthest back.
     fn due(&mut self) -> Option<Event> {
         let topics = self.topics.borrow_and_update();
+        if let Some(event) = self.live.lock().take(self.id) {
+            return Some(event);
+        }
         let behind =
             |(topic, position): &(&String, &mut u64)| topics.get(*topic) > Some(&**position);
         let (topic, position) =
             self.positions.iter_mut().filter(behind).min_by_key(|(_, at)| **at)?;
         *position += 1;
-        self.seen.lock().events_sent += 1;
         Some(Event { topic: topic.clone(), sequence: *position })
     }
 
@@ -120,6 +193,7 @@ impl Follower {
                 self.apply(request)?;
             }
             if let Some(event) = self.due() {
+                self.seen.lock().events_sent += 1;
                 return Ok(event);
             }
             tokio::select! {
@@ -135,6 +209,12 @@ impl Follower {
     }
 }
 
+impl Drop for Follower {
+    fn drop(&mut self) {
+        self.live.lock().outboxes.remove(&self.id);
+    }
+}
+
 #[tonic::async_trait]
 impl notifier_server::Notifier for Service {
     type SubscribeStream = Events;
@@ -144,8 +224,8 @@ impl notifier_server::Notifier for Service {
         &self,
         request: Request<Streaming<SubscribeRequest>>,
     ) -> Result<Response<Events>, Status> {
-        let mut follower =
-            Follower { requests: request.into_inner().boxed(), ..Follower::new(&self.0) };
+        let mut follower = Follower::new(&self.0);
+        follower.requests = request.into_inner().boxed();
         let first = follower.requests.next().await;
         follower.apply(first)?;
         Ok(follower.events())
@@ -153,6 +233,8 @@ impl notifier_server::Notifier for Service {
 
     async fn watch(&self, request: Request<Subscription>) -> Result<Response<Events>, Status> {
         let Subscription { topic, after } = request.into_inner();
-        Ok(Follower { positions: [(topic, after)].into(), ..Follower::new(&self.0) }.events())
+        let mut follower = Follower::new(&self.0);
+        follower.follow(topic, after);
+        Ok(follower.events())
     }
 }
