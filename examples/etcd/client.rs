@@ -41,24 +41,25 @@ pub(crate) fn connect(
 pub(crate) fn watch(channel: Etcd) -> NotifierStream<(i64, &'static str), WatchReply> {
     let watcher = proto::watch_client::WatchClient::new(channel);
     let request = |action| WatchRequest { action: Some(action) };
-    NotifierStream::resuming(
-        HashMap::<Vec<u8>, i64>::new(),
-        move |requests, _| {
-            let mut watcher = watcher.clone();
-            async move { watcher.watch(requests).await }
-        },
-        move |(watch_id, key): (i64, &'static str), seen| {
-            let start_revision = seen.get(key.as_bytes()).unwrap_or(&0) + 1;
-            request(Action::Create(Create { key: key.into(), start_revision, watch_id }))
-        },
-        move |(watch_id, _)| request(Action::Cancel(Cancel { watch_id })),
-        |seen, reply| {
+    NotifierStream::builder()
+        .resume_from(HashMap::<Vec<u8>, i64>::new(), |seen, reply: &WatchReply| {
             let versions = reply.events.iter().filter_map(|event| event.kv.clone());
             seen.extend(versions.map(|version| (version.key, version.mod_revision)));
-        },
-    )
-    // etcd refuses a watch with a message, and keeps the stream open.
-    .rejected_if(|reply| reply.canceled && rejection::of_watch(&reply.cancel_reason))
+        })
+        .subscribe(move |(watch_id, key): (i64, &'static str), seen| {
+            let start_revision = seen.get(key.as_bytes()).unwrap_or(&0) + 1;
+            request(Action::Create(Create { key: key.into(), start_revision, watch_id }))
+        })
+        .unsubscribe(move |(watch_id, _)| request(Action::Cancel(Cancel { watch_id })))
+        .open(move |requests, _| {
+            let mut watcher = watcher.clone();
+            async move { watcher.watch(requests).await }
+        })
+        // etcd refuses a watch with a message, and keeps the stream open.
+        .rejected_because(|reply| {
+            let stale = reply.canceled && rejection::of_watch(&reply.cancel_reason);
+            stale.then(|| reply.cancel_reason.clone())
+        })
 }
 
 /// A source's calls go out without a token, and never wait for the refresh that they are part of.

@@ -17,7 +17,7 @@ pub(crate) fn of_call(code: Code, message: &str) -> bool {
 /// Whether a watch that etcd cancelled for this reason needs a new token.
 ///
 /// etcd 3.5.1 says `PermissionDenied` both for an expired token and for a forbidden key. So a watch
-/// on a forbidden key is tried with new tokens too.
+/// on a forbidden key is tried with a few new tokens too, and then the stream ends with etcd's reason.
 pub(crate) fn of_watch(cancel_reason: &str) -> bool {
     ["Unauthenticated", "PermissionDenied"].iter().any(|code| cancel_reason.contains(code))
         || of_call(Code::Unknown, cancel_reason)
