@@ -22,9 +22,13 @@ mod rejection;
 
 impl Etcd {
     fn connect(&self, password: &str) -> (client::Etcd, Reasons) {
+        self.connect_as("root", password)
+    }
+
+    fn connect_as(&self, user: &str, password: &str) -> (client::Etcd, Reasons) {
         let reasons = Reasons::default();
         let hooks = |tokens: TokenManagerBuilder| tokens.hooks(reasons.clone());
-        (client::connect(self.peer.endpoint(), "root", password, hooks).unwrap(), reasons)
+        (client::connect(self.peer.endpoint(), user, password, hooks).unwrap(), reasons)
     }
 }
 
@@ -212,4 +216,66 @@ async fn a_watch_sees_every_revision_once_through_a_restart_and_an_expired_token
     reader.await.unwrap().unwrap();
     seen.sort_unstable();
     assert_eq!((seen, revisions.recv().await), (written, None));
+}
+
+#[tokio::test]
+#[ignore = "needs etcd: run scripts/interop"]
+async fn a_watch_on_a_forbidden_key_costs_few_logins_and_says_why() {
+    // No token expires here, so each login after the first is the watch's doing.
+    let etcd = Etcd::with_token_seconds(3600).await;
+    etcd.control(&[
+        "user add guest:secret",
+        "role add guest",
+        "role grant-permission guest read allowed",
+        "user grant-role guest guest",
+    ]);
+    let end = tokio::time::Instant::now() + Duration::from_secs(30);
+    let watch = async |keys: &[&'static str], method: &str| {
+        let (channel, reasons) = etcd.connect_as("guest", "secret");
+        let mut watch = client::watch(channel);
+        if method == "rejected_if" {
+            watch = watch.rejected_if(|reply| rejection::of_watch(&reply.cancel_reason));
+        }
+        for topic in (1..).zip(keys.iter().copied()) {
+            watch.subscriptions().subscribe(topic);
+        }
+        // All that the reader is told, in messages and in the status.
+        let (mut told, mut changes) = (String::new(), 0);
+        let read = watch.try_for_each(|reply| {
+            told += &reply.cancel_reason;
+            changes += reply.events.len();
+            std::future::ready(Ok(()))
+        });
+        let ending = tokio::time::timeout_at(end, read).await;
+        if let Ok(Err(status)) = &ending {
+            told += status.message();
+        }
+        tokio::time::sleep_until(end).await;
+        let logins = reasons.0.lock().unwrap().len();
+        println!("{keys:?}, {method}: {logins} logins, {changes} changes, told {told:?}");
+        (format!("{keys:?}, {method}"), logins, told)
+    };
+    // A connection that delivers changes to the allowed key looks as if its token worked.
+    let write = async {
+        let (root, _) = etcd.connect("secret");
+        while tokio::time::Instant::now() < end {
+            put(&root, "allowed").await.unwrap();
+            tokio::time::sleep(Duration::from_millis(10)).await;
+        }
+    };
+    let key_sets: [&[_]; 3] =
+        [&["forbidden"], &["allowed", "forbidden"], &["forbidden", "allowed"]];
+    let watches = ["rejected_because", "rejected_if"]
+        .into_iter()
+        .flat_map(|method| key_sets.map(|keys| watch(keys, method)));
+    let (outcomes, ()) = tokio::join!(join_all(watches), write);
+    for (case, logins, told) in outcomes {
+        assert!((2..=10).contains(&logins), "{case}: {logins} logins");
+        let why = if case.ends_with("rejected_if") {
+            "rejected a new token too"
+        } else {
+            "permission denied"
+        };
+        assert!(told.contains(why), "{case}: {told:?}");
+    }
 }
