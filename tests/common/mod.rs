@@ -2,6 +2,7 @@
 #![allow(dead_code, unused_imports)]
 
 pub(crate) mod etcd;
+pub(crate) mod feed;
 mod logs;
 mod mock;
 pub(crate) mod peer;

@@ -18,14 +18,17 @@ struct Grpcio {
     logins: Arc<AtomicUsize>,
 }
 
+async fn serve_with(name: &str) -> Peer {
+    let mut peer = Peer::new();
+    let mut command = Command::new("python3");
+    command.arg(script(name)).arg(peer.port.to_string());
+    peer.start(command.env("PYTHONPATH", concat!(env!("CARGO_MANIFEST_DIR"), "/../proto"))).await;
+    peer
+}
+
 impl Grpcio {
     async fn start() -> Self {
-        let mut peer = Peer::new();
-        let mut command = Command::new("python3");
-        command.arg(script("grpcio_server.py")).arg(peer.port.to_string());
-        peer.start(command.env("PYTHONPATH", concat!(env!("CARGO_MANIFEST_DIR"), "/../proto")))
-            .await;
-
+        let peer = serve_with("grpcio_server.py").await;
         let (control, logins) =
             (EchoClient::new(peer.endpoint().connect_lazy()), Arc::new(AtomicUsize::new(0)));
         let captured = (control.clone(), logins.clone());
@@ -92,4 +95,22 @@ async fn a_stream_that_aborts_after_some_messages_resumes() {
         watch(&server.channel, "topic").map_ok(|event| event.sequence).try_collect::<Vec<_>>();
     assert_eq!(promptly(events).await.unwrap(), Vec::from_iter(1..=100));
     assert_eq!(server.logins.load(SeqCst), 14);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs grpcio: run scripts/interop"]
+async fn a_feed_with_no_history_loses_nothing_in_fifty_expiries() {
+    let peer = serve_with("grpcio_feed.py").await;
+    let control = EchoClient::new(peer.endpoint().connect().await.unwrap());
+    let source = source_fn(move |_| {
+        let mut control = control.clone();
+        async move {
+            let seconds = feed::LIFETIME.as_secs_f64().to_string();
+            let reply = control.unary(say(&seconds)).await.map_err(SourceError::transient)?;
+            Ok(CachedTokens::new(reply.into_inner().text).with_lifetime(feed::LIFETIME))
+        }
+    });
+    // On a busy machine, Python cannot keep up with more readers.
+    let readers = [feed::Reader::Watch, feed::Reader::WithoutHandOver];
+    feed::read_through_expiries(peer.endpoint(), source, &readers).await;
 }

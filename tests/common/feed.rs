@@ -1,0 +1,177 @@
+//! Reads a feed that keeps no history, in several ways at once, while its tokens expire.
+//!
+//! Every millisecond the server publishes on [`TICKS`], and then on one of [`SIDES`] in turn. So an event's
+//! topic and number give its place in the server's order.
+
+use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use futures_util::stream::{BoxStream, StreamExt as _};
+use tokio::sync::mpsc;
+use tokio::time::{Instant, sleep_until};
+use tonic::Status;
+use tonic::transport::{Channel, Endpoint};
+use tonic_reauth::stream::{NotifierStream, ReconnectingStream, StreamHandle};
+use tonic_reauth::testing::proto::notifier_client::NotifierClient;
+use tonic_reauth::testing::proto::subscribe_request::Change;
+use tonic_reauth::testing::proto::{Event, SubscribeRequest, Subscription};
+use tonic_reauth::{AuthLayer, AuthService, TokenManager, TokenSource, source_fn};
+
+use super::promptly;
+
+pub(crate) const TICKS: &str = "ticks";
+pub(crate) const SIDES: [&str; 4] = ["0", "1", "2", "3"];
+/// A hand-over has half of this, which has to outlast the stalls of a busy machine.
+pub(crate) const LIFETIME: Duration = Duration::from_secs(2);
+const EXPIRIES: u64 = 50;
+
+pub(crate) fn event_id(event: &Event) -> Option<(String, u64)> {
+    Some((event.topic.clone(), event.sequence))
+}
+
+/// The events of one topic, with no cursor.
+pub(crate) fn live_watch(
+    channel: &AuthService<Channel>,
+    topic: &'static str,
+) -> ReconnectingStream<Event> {
+    let client = NotifierClient::new(channel.clone());
+    ReconnectingStream::new(move || {
+        let mut client = client.clone();
+        async move { client.watch(Subscription { topic: topic.into(), after: 0 }).await }
+    })
+}
+
+/// The events of whatever is subscribed to, with no cursor.
+pub(crate) fn live_notifier(channel: &AuthService<Channel>) -> NotifierStream<String, Event> {
+    let client = NotifierClient::new(channel.clone());
+    let request = |change| SubscribeRequest { change: Some(change) };
+    NotifierStream::builder()
+        .subscribe(move |topic: String, _| {
+            request(Change::Subscribe(Subscription { topic, after: 0 }))
+        })
+        .unsubscribe(move |topic| request(Change::Unsubscribe(topic)))
+        .open(move |requests, _| {
+            let mut client = client.clone();
+            async move { client.subscribe(requests).await }
+        })
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Reader {
+    Watch,
+    /// Follows four topics.
+    Notifier,
+    /// Takes 900 messages a second. It falls several tokens behind, and stays within `hand_over_limit`.
+    Slow,
+    WithoutHandOver,
+}
+
+#[derive(Debug, Default)]
+struct Tally {
+    received: u64,
+    lost: u64,
+    repeated: u64,
+    reordered: u64,
+    hand_overs: u64,
+    gaps: u64,
+}
+
+/// Numbers of [`TICKS`]: the newest that any reader has, and the one at which all stop.
+struct Progress {
+    newest: AtomicU64,
+    end: AtomicU64,
+}
+
+/// Fails unless hand-over loses, repeats and reorders nothing, and a stream without it loses something.
+pub(crate) async fn read_through_expiries(
+    endpoint: Endpoint,
+    source: impl TokenSource,
+    readers: &[Reader],
+) {
+    let (source, (issued, mut expiries)) = (Arc::new(source), mpsc::unbounded_channel());
+    let tokens = TokenManager::builder(source_fn(move |request| {
+        let (source, issued) = (source.clone(), issued.clone());
+        async move {
+            source.fetch(request).await.inspect(|_| _ = issued.send(Instant::now() + LIFETIME))
+        }
+    }))
+    .build();
+    let progress = Arc::new(Progress { newest: 0.into(), end: u64::MAX.into() });
+    let reading = Vec::from_iter(readers.iter().map(|&reader| {
+        let channel = AuthLayer::new(tokens.clone()).connect_lazy(endpoint.clone()).unwrap();
+        tokio::spawn(read(reader, channel, progress.clone()))
+    }));
+    for _ in 0..EXPIRIES {
+        sleep_until(promptly(expiries.recv()).await.unwrap()).await;
+    }
+    progress.end.store(progress.newest.load(SeqCst) + 100, SeqCst);
+
+    let tallies = Vec::from_iter(join_all(reading).await.into_iter().map(Result::unwrap));
+    for (reader, tally) in readers.iter().zip(&tallies) {
+        println!("{EXPIRIES} expiries, {reader:?}: {tally:?}");
+    }
+    for (&reader, tally) in readers.iter().zip(tallies) {
+        assert_eq!((tally.repeated, tally.reordered), (0, 0), "{reader:?}");
+        if reader == Reader::WithoutHandOver {
+            assert!(tally.lost > 0 && tally.gaps > 0 && tally.hand_overs == 0, "{tally:?}");
+        } else {
+            assert_eq!((tally.lost, tally.gaps), (0, 0), "{reader:?}");
+            assert!(tally.hand_overs >= EXPIRIES, "{reader:?}: {tally:?}");
+        }
+    }
+}
+
+type Opened = (StreamHandle, BoxStream<'static, Result<Event, Status>>);
+
+fn open(reader: Reader, channel: &AuthService<Channel>) -> Opened {
+    let watch = match reader {
+        Reader::WithoutHandOver => live_watch(channel, TICKS),
+        Reader::Watch | Reader::Slow => live_watch(channel, TICKS).hand_over(event_id),
+        Reader::Notifier => {
+            let events = live_notifier(channel).hand_over(event_id);
+            let topics = events.subscriptions();
+            for topic in [TICKS, SIDES[0], SIDES[1], SIDES[2]] {
+                topics.subscribe(topic);
+            }
+            return (events.handle(), events.boxed());
+        }
+    };
+    (watch.handle(), watch.boxed())
+}
+
+async fn read(reader: Reader, channel: AuthService<Channel>, progress: Arc<Progress>) -> Tally {
+    let (handle, mut events) = open(reader, &channel);
+    let (start, mut tally) = (Instant::now(), Tally::default());
+    let (mut places, mut newest) = (BTreeSet::new(), HashMap::<String, u64>::new());
+    while newest.get(TICKS).is_none_or(|&tick| tick < progress.end.load(SeqCst)) {
+        let event = promptly(events.next()).await.unwrap().unwrap();
+        tally.received += 1;
+        let place = place(&event);
+        if !places.insert(place) {
+            tally.repeated += 1;
+        } else if places.last() != Some(&place) {
+            tally.reordered += 1;
+        }
+        let last = newest.entry(event.topic.clone()).or_insert(event.sequence);
+        tally.lost += event.sequence.saturating_sub(*last + 1);
+        *last = event.sequence.max(*last);
+
+        if event.topic == TICKS {
+            progress.newest.fetch_max(event.sequence, SeqCst);
+        }
+        if reader == Reader::Slow && progress.end.load(SeqCst) == u64::MAX {
+            sleep_until(start + Duration::from_micros(1111 * tally.received)).await;
+        }
+    }
+    Tally { hand_overs: handle.hand_overs(), gaps: handle.gaps(), ..tally }
+}
+
+fn place(event: &Event) -> u64 {
+    match SIDES.iter().position(|&side| side == event.topic) {
+        Some(side) => 2 * (4 * (event.sequence - 1) + side as u64) + 1,
+        None => 2 * (event.sequence - 1),
+    }
+}
