@@ -98,8 +98,7 @@ impl<S: Transport, P: CurrentTokenProvider> Service<Request<Body>> for AuthServi
 impl<S: Transport, P: CurrentTokenProvider> AuthService<S, P> {
     #[cold]
     fn adopt_inner(&mut self) {
-        let settings = self.shared.settings().clone();
-        self.shared = Self::new(self.inner.clone(), self.provider.clone(), settings).shared;
+        self.shared = Arc::new(self.shared.with_sender(Sender::new(self.inner.clone())));
         self.changed = false;
     }
 

@@ -37,6 +37,11 @@ impl SharedByThread {
         }
     }
 
+    /// The same for another wrapped service. What calls have learnt stays.
+    pub(super) fn with_sender(&self, sender: Sender) -> Self {
+        Self::new(self.settings().clone(), sender, self.original.account.clone())
+    }
+
     #[inline]
     pub(super) fn settings(&self) -> &Settings {
         self.original.settings()
