@@ -6,7 +6,6 @@ use std::time::Duration;
 use tokio::sync::watch;
 use tokio::time::Instant;
 
-use super::{GateLayer, MockSource};
 use crate::rt::Mutex;
 use crate::token::{CachedTokens, SourceError, TokenRefreshContext};
 
@@ -187,16 +186,6 @@ impl MockAuth {
     /// A provider with no server. [`MockServer`](super::MockServer) has one already.
     pub fn new() -> Self {
         Self::default()
-    }
-
-    /// A source of tokens that the gate accepts.
-    pub fn source(&self) -> MockSource {
-        MockSource(self.clone())
-    }
-
-    /// A layer for a tonic server that lets only this provider's live tokens through.
-    pub fn gate(&self) -> GateLayer {
-        GateLayer(self.clone())
     }
 
     /// Issues tokens, as a login done elsewhere would.

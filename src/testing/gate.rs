@@ -15,7 +15,14 @@ use crate::token::BoxError;
 
 /// Puts a [`Gate`] before a server's services. [`MockAuth::gate`] makes it.
 #[derive(Clone, Debug)]
-pub struct GateLayer(pub(super) MockAuth);
+pub struct GateLayer(MockAuth);
+
+impl MockAuth {
+    /// A layer for a tonic server that lets only this provider's live tokens through.
+    pub fn gate(&self) -> GateLayer {
+        GateLayer(self.clone())
+    }
+}
 
 impl<S> Layer<S> for GateLayer {
     type Service = Gate<S>;

@@ -4,7 +4,14 @@ use crate::token::{CachedTokens, SourceError};
 
 /// The token source of a [`MockAuth`]. A login always works, and a refresh token works once.
 #[derive(Clone, Debug)]
-pub struct MockSource(pub(super) MockAuth);
+pub struct MockSource(MockAuth);
+
+impl MockAuth {
+    /// A source of tokens that the gate accepts.
+    pub fn source(&self) -> MockSource {
+        MockSource(self.clone())
+    }
+}
 
 impl TokenSource for MockSource {
     async fn fetch(&self, request: TokenRequest) -> Result<CachedTokens, SourceError> {
