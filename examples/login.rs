@@ -1,11 +1,13 @@
-//! Logs in by a one-time code or a device code, and keeps the login in a file. The second run needs
-//! no prompt.
+//! Logs in by a browser, a device code or a one-time code, and keeps the login in a file. The second
+//! run needs no prompt.
 
 use std::process::ExitCode;
 use std::time::SystemTime;
 
 use clap::{Parser, Subcommand};
-use tonic_reauth::source::{CodePrompt, CognitoSource, DevicePrompt, OAuth2Source};
+use tonic_reauth::source::{
+    CodePrompt, CognitoSource, DevicePrompt, OAuth2Source, OAuth2SourceBuilder,
+};
 use tonic_reauth::store::FileStore;
 use tonic_reauth::{BoxError, TokenManager};
 
@@ -34,6 +36,14 @@ enum Login {
     },
     /// By a device code, at an OpenID Connect provider.
     Device { issuer: String, client_id: String },
+    /// By a browser on this machine, at an OpenID Connect provider.
+    Browser {
+        issuer: String,
+        client_id: String,
+        /// The redirect URI that the provider knows. With no port, a free one is taken.
+        #[arg(long, default_value = "http://127.0.0.1/callback")]
+        redirect_uri: String,
+    },
 }
 
 async fn read_code(prompt: CodePrompt) -> Result<String, BoxError> {
@@ -46,6 +56,17 @@ async fn read_code(prompt: CodePrompt) -> Result<String, BoxError> {
 async fn show_code(prompt: DevicePrompt) -> Result<(), BoxError> {
     eprintln!("Go to {} and enter {}", prompt.verification_uri(), prompt.user_code());
     Ok(())
+}
+
+async fn show_url(url: String) -> Result<(), BoxError> {
+    eprintln!("Open {url}");
+    Ok(())
+}
+
+/// The start of a source, and the account to store its login under.
+fn openid(issuer: String, client_id: String) -> (OAuth2SourceBuilder, String) {
+    let account = format!("{client_id} at {issuer}");
+    (OAuth2Source::builder(client_id).issuer(issuer).scopes(["openid", "offline_access"]), account)
 }
 
 async fn run(args: Args) -> Result<(), BoxError> {
@@ -62,11 +83,13 @@ async fn run(args: Args) -> Result<(), BoxError> {
             TokenManager::builder(source.build()?).store(store, email).build()
         }
         Login::Device { issuer, client_id } => {
-            let account = format!("{client_id} at {issuer}");
-            let source = OAuth2Source::builder(client_id)
-                .issuer(issuer)
-                .scopes(["openid", "offline_access"])
-                .device_login(show_code);
+            let (source, account) = openid(issuer, client_id);
+            let source = source.device_login(show_code);
+            TokenManager::builder(source.build()?).store(store, account).build()
+        }
+        Login::Browser { issuer, client_id, redirect_uri } => {
+            let (source, account) = openid(issuer, client_id);
+            let source = source.browser_login(show_url).redirect_uri(redirect_uri);
             TokenManager::builder(source.build()?).store(store, account).build()
         }
     };

@@ -108,6 +108,8 @@ mod manual {
         testing "../docs/testing.md"
         #[cfg(all(feature = "oauth2", feature = "cognito", feature = "file", feature = "command"))]
         sources "../docs/sources.md"
+        #[cfg(feature = "oauth2-jwt")]
+        oauth2 "../docs/oauth2.md"
         #[cfg(feature = "file")]
         stores "../docs/stores.md"
         #[cfg(feature = "_database")]

@@ -70,6 +70,8 @@ pub(super) struct Refresh {
     settings: Settings,
     context: TokenRefreshContext,
     trigger: Trigger,
+    /// The refresh token seems dead. It is kept for now, but must not outlive a login.
+    refresh_token_doubted: bool,
 }
 
 impl Refresh {
@@ -82,7 +84,16 @@ impl Refresh {
         context: TokenRefreshContext,
         trigger: Trigger,
     ) -> Self {
-        Self { state, source, hooks, policy, settings, context, trigger }
+        Self {
+            state,
+            source,
+            hooks,
+            policy,
+            settings,
+            context,
+            trigger,
+            refresh_token_doubted: false,
+        }
     }
 
     pub(super) fn span(&self) -> tracing::Span {
@@ -195,6 +206,7 @@ impl Refresh {
                 Ok(new) => return Ok(new),
                 Err(error) => self.report(error).await?,
             };
+            self.refresh_token_doubted = error.is_inferred_refusal();
             match (self.trigger, error.kind()) {
                 (Trigger::Caller, _) => self.consult_policy(error).await?,
                 (Trigger::Schedule, TokenErrorKind::Refused) => return Err(Stop::NeedsLogin),
@@ -208,7 +220,7 @@ impl Refresh {
         }
     }
 
-    /// Spends the refresh token, and forgets it if it is refused.
+    /// Spends the refresh token, and forgets it if it is refused for certain.
     async fn renew(&self, store: &mut StoreAccess) -> Result<Reply, Stop> {
         let mut retried = false;
         loop {
@@ -230,6 +242,9 @@ impl Refresh {
                     return Err(self.report(refusal).await?.into());
                 }
                 continue;
+            }
+            if refusal.is_inferred_refusal() {
+                return Ok(Err(refusal));
             }
             self.state.update(|state| state.forget_refresh_token(refusal.clone()))?;
             store.stage(None, OnConflict::KeepTheirs);
@@ -282,6 +297,7 @@ impl Refresh {
     ) -> Result<CachedTokens, Stop> {
         let kept = self.state.update(|state| {
             let old = state.tokens().and_then(CachedTokens::refresh_token);
+            let old = old.filter(|_| !self.refresh_token_doubted);
             if let (None, Some(old)) = (tokens.refresh_token(), old) {
                 tokens = tokens.clone().with_refresh_token(old);
             }

@@ -131,6 +131,17 @@ impl Http {
         body: String,
         secrets: &[&str],
     ) -> Result<Reply, SourceError> {
+        let reply = self.send_unchecked(request, body, secrets).await?;
+        reply.check_status().map(|()| reply)
+    }
+
+    /// As [`send`](Self::send), but a reply comes back whatever its status.
+    pub(super) async fn send_unchecked(
+        &self,
+        request: http::request::Builder,
+        body: String,
+        secrets: &[&str],
+    ) -> Result<Reply, SourceError> {
         let request = request.body(body.into_bytes()).map_err(SourceError::misconfigured)?;
         let host = request.uri().authority().map(ToString::to_string).unwrap_or_default();
         let mut reply = Reply::new(host, secrets);
@@ -143,7 +154,10 @@ impl Http {
             Some(Ok(response)) if response.body().len() > MAX_REPLY => {
                 Err(reply.outage("the reply is larger than 1 MiB"))
             }
-            Some(Ok(response)) => reply.read(&response).map(|()| reply),
+            Some(Ok(response)) => {
+                reply.read(&response);
+                Ok(reply)
+            }
         }
     }
 }

@@ -26,7 +26,9 @@ pub use self::command::CommandSource;
 pub use self::file::FileSource;
 #[cfg(feature = "_http")]
 pub use self::http::HttpClient;
+#[cfg(feature = "oauth2-jwt")]
+pub use self::oauth2::PrivateKey;
 #[cfg(feature = "oauth2")]
-pub use self::oauth2::{DevicePrompt, OAuth2Source, OAuth2SourceBuilder};
+pub use self::oauth2::{Assertion, DevicePrompt, OAuth2Source, OAuth2SourceBuilder};
 pub(crate) use self::request::{Credentials, TokenRequest};
 pub(crate) use self::traits::{DynSource, TokenSource};

@@ -17,7 +17,7 @@ const MAX_MESSAGE: usize = 300;
 pub(super) struct Reply {
     pub(super) status: StatusCode,
     pub(super) json: Value,
-    retry_after: Option<Duration>,
+    pub(super) retry_after: Option<Duration>,
     host: String,
     /// What the request held. Providers quote their input in their errors.
     secrets: Vec<SecretString>,
@@ -29,13 +29,16 @@ impl Reply {
         Self { status: StatusCode::OK, json: Value::Null, retry_after: None, host, secrets }
     }
 
-    /// Fails for what is an outage at any provider. A page or a redirect is one too: gateways and
-    /// captive portals send those, and they say nothing about the login.
-    pub(super) fn read(&mut self, response: &Response<Vec<u8>>) -> Result<(), SourceError> {
+    pub(super) fn read(&mut self, response: &Response<Vec<u8>>) {
         let text = text::decode(response.body()).unwrap_or_default();
         self.json = serde_json::from_str(&text).unwrap_or_default();
         self.status = response.status();
         self.retry_after = retry_after(response.headers());
+    }
+
+    /// Fails for what is an outage at any provider. A page or a redirect is one too: gateways and
+    /// captive portals send those, and they say nothing about the login.
+    pub(super) fn check_status(&self) -> Result<(), SourceError> {
         let status = self.status;
         match status.as_u16() {
             408 | 429 | 500.. => Err(self.outage(&format!("HTTP {status}"))),

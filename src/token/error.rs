@@ -71,15 +71,17 @@ pub struct TokenError {
     retry_after: Option<Duration>,
     /// What is left of `retry_after`, for a caller that gets this error some time later.
     wait: Option<Duration>,
+    /// For a refusal: the source only infers it, so the refresh token may still be good.
+    inferred: bool,
 }
 
 impl TokenError {
     pub(crate) fn new(kind: TokenErrorKind, cause: impl Into<BoxError>) -> Self {
-        Self { kind, cause: Some(cause.into().into()), retry_after: None, wait: None }
+        Self { cause: Some(cause.into().into()), ..Self::bare(kind) }
     }
 
     pub(crate) fn bare(kind: TokenErrorKind) -> Self {
-        Self { kind, cause: None, retry_after: None, wait: None }
+        Self { kind, cause: None, retry_after: None, wait: None, inferred: false }
     }
 
     pub(crate) fn no_runtime() -> Self {
@@ -95,6 +97,11 @@ impl TokenError {
     pub(crate) fn passes_after(&self) -> Option<Duration> {
         let passes = matches!(self.kind, TokenErrorKind::Unavailable | TokenErrorKind::Store);
         passes.then(|| self.wait.or(self.retry_after).unwrap_or_default())
+    }
+
+    /// Whether this is a refusal that leaves the refresh token in place until a login succeeds.
+    pub(crate) fn is_inferred_refusal(&self) -> bool {
+        self.inferred
     }
 
     /// The class of the error.
@@ -193,6 +200,13 @@ impl SourceError {
     /// policy decides whether to log in.
     pub fn rejected(cause: impl Into<BoxError>) -> Self {
         Self(TokenError::new(TokenErrorKind::Refused, cause))
+    }
+
+    /// What looks like a refusal of the refresh token. The policy decides whether to log in, but the
+    /// refresh token is kept, and tried again, until a login succeeds.
+    #[cfg(feature = "oauth2")]
+    pub(crate) fn probably_rejected(cause: String) -> Self {
+        Self(TokenError { inferred: true, ..Self::rejected(cause).0 })
     }
 
     /// A fault that neither waiting nor a new login can fix, such as a wrong client secret. The

@@ -5,7 +5,7 @@ use std::process::Command;
 
 use crate::common::peer::{example, run};
 use crate::pool::{CODE, EMAIL, MockPool, Pool};
-use crate::provider::{Provider, approve};
+use crate::provider::{Provider, approve, browse};
 use crate::worker::Worker;
 
 fn login(dir: &Path, args: &[&str]) -> Command {
@@ -45,6 +45,19 @@ async fn by_a_device_code_and_then_with_no_prompt() {
     let words: Vec<_> = prompt.split(' ').collect();
     approve(words[2], words[5]).await;
     assert!(first.succeeds().await);
+
+    assert!(unattended(login(dir.path(), &args)).await.starts_with("Logged in."));
+    assert_eq!(provider.counts().await, [1, 0]);
+}
+
+#[tokio::test]
+#[ignore = "needs oidc-provider: run scripts/interop"]
+async fn by_a_browser_and_then_with_no_prompt() {
+    let (provider, dir) = (Provider::start().await, tempfile::tempdir().unwrap());
+    let args = ["browser", &provider.issuer, "native"];
+    let mut first = Worker::start(login(dir.path(), &args));
+    let page = browse("alice", first.says().await.strip_prefix("Open ").unwrap(), &[]).await;
+    assert!(page.starts_with("You are logged in.") && first.succeeds().await, "{page}");
 
     assert!(unattended(login(dir.path(), &args)).await.starts_with("Logged in."));
     assert_eq!(provider.counts().await, [1, 0]);

@@ -75,6 +75,13 @@ pub(crate) async fn approve(uri: &str, code: &str) {
 
 /// Fills in the four forms: the code, its confirmation, the login and the consent.
 pub(crate) async fn approve_as(user: &str, uri: &str, code: &str) {
+    let entry = [("user_code", code), ("confirm", "yes")];
+    let page = browse(user, uri, &[&entry[..1], &entry]).await;
+    assert!(page.contains("Sign-in Success"), "{page}");
+}
+
+/// Opens `uri`, fills in the forms `first`, logs in and consents. Returns the last page.
+pub(crate) async fn browse(user: &str, uri: &str, first: &[&[(&str, &str)]]) -> String {
     let (client, mut cookies) = (http_client(), BTreeMap::new());
     let mut visit = async |mut request: reqwest::RequestBuilder| {
         for _ in 0..10 {
@@ -93,18 +100,14 @@ pub(crate) async fn approve_as(user: &str, uri: &str, code: &str) {
         panic!("too many redirects");
     };
     let mut page = visit(client.get(uri)).await;
-    for fields in [
-        &[("user_code", code)][..],
-        &[("user_code", code), ("confirm", "yes")],
-        &[("prompt", "login"), ("login", user), ("password", "any")],
-        &[("prompt", "consent")],
-    ] {
+    let login = [("prompt", "login"), ("login", user), ("password", "any")];
+    for fields in [first, &[&login, &[("prompt", "consent")]]].concat() {
         let after = |mark| page.split(mark).nth(1).and_then(|rest| rest.split('"').next());
         let xsrf = [("xsrf", after("name=\"xsrf\" value=\"").unwrap_or_default())];
         let action = after("action=\"").unwrap_or_else(|| panic!("no form in {page}"));
         page = visit(post(&client, action, &[fields, &xsrf].concat())).await;
     }
-    assert!(page.contains("Sign-in Success"), "{page}");
+    page
 }
 
 struct Introspecting(String, reqwest::Client);

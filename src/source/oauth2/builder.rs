@@ -1,38 +1,22 @@
 use std::fmt;
 use std::future::Future;
 use std::sync::Arc;
+use std::time::Duration;
 
-use secrecy::SecretString;
-
-use super::device::Show;
-use super::endpoints::{Endpoint, Endpoints};
-use super::{DevicePrompt, OAuth2Source};
-use crate::source::http::{Http, HttpClient};
+#[cfg(feature = "oauth2-jwt")]
+use super::PrivateKey;
+use super::browser::BrowserSettings;
+use super::client::{Client, Config};
+use super::endpoints::{Endpoint, Endpoints, PerEndpoint};
+use super::login::Login;
+use super::redirect::Redirect;
+use super::{Assertion, DevicePrompt, OAuth2Source};
+use crate::source::http::HttpClient;
 use crate::token::{BoxError, SourceError};
 
 /// The source sets these itself, and a form must not have a field twice.
 const RESERVED: [&str; 6] =
     ["grant_type", "refresh_token", "device_code", "scope", "client_id", "client_secret"];
-
-#[derive(Default)]
-pub(super) struct Config {
-    pub(super) client_id: String,
-    pub(super) client_secret: Option<SecretString>,
-    pub(super) secret_in_body: bool,
-    pub(super) login: Login,
-    pub(super) scope: String,
-    pub(super) params: Vec<(String, String)>,
-    pub(super) use_id_token: bool,
-    pub(super) http: Http,
-}
-
-#[derive(Default)]
-pub(super) enum Login {
-    #[default]
-    None,
-    ClientCredentials,
-    Device(Show),
-}
 
 /// Sets up an [`OAuth2Source`]. It needs an [`issuer`](Self::issuer) or a
 /// [`token_url`](Self::token_url).
@@ -40,13 +24,23 @@ pub(super) enum Login {
 pub struct OAuth2SourceBuilder {
     config: Config,
     issuer: Option<String>,
-    urls: [Option<String>; 3],
+    urls: PerEndpoint<String>,
+    login: Login,
+    redirect_uri: Option<String>,
+    browser_timeout: Duration,
 }
 
 impl OAuth2SourceBuilder {
     pub(super) fn new(client_id: String) -> Self {
         let config = Config { client_id, ..Config::default() };
-        Self { config, issuer: None, urls: Default::default() }
+        Self {
+            config,
+            issuer: None,
+            urls: Default::default(),
+            login: Login::None,
+            redirect_uri: None,
+            browser_timeout: Duration::from_secs(10 * 60),
+        }
     }
 
     /// Discovers the endpoints that are not given from this issuer, when they are first needed.
@@ -62,6 +56,11 @@ impl OAuth2SourceBuilder {
     /// Sets the device authorization endpoint.
     pub fn device_url(self, url: impl Into<String>) -> Self {
         self.url(Endpoint::Device, url.into())
+    }
+
+    /// Sets the authorization endpoint, where a browser login starts.
+    pub fn authorization_url(self, url: impl Into<String>) -> Self {
+        self.url(Endpoint::Authorization, url.into())
     }
 
     /// Sets the revocation endpoint. Without one, a logout revokes nothing.
@@ -86,9 +85,34 @@ impl OAuth2SourceBuilder {
         self
     }
 
+    /// Authenticates the client by a JWT that `key` signs for each request (RFC 7523, section 2.2).
+    #[cfg(feature = "oauth2-jwt")]
+    pub fn private_key_jwt(self, key: PrivateKey) -> Self {
+        self.client_assertion(key.into())
+    }
+
+    /// Authenticates the client by a JWT from elsewhere, such as a Kubernetes service account's.
+    pub fn client_assertion(mut self, assertion: Assertion) -> Self {
+        self.config.client_assertion = Some(assertion);
+        self
+    }
+
+    /// Logs in by the JWT bearer grant (RFC 7523, section 2.1), with nobody to ask.
+    pub fn jwt_bearer(mut self, assertion: impl Into<Assertion>) -> Self {
+        self.login = Login::JwtBearer(assertion.into());
+        self
+    }
+
+    /// Logs in by trading `subject` for a token (RFC 8693), with nobody to ask. `subject_type` is
+    /// what the provider calls it, such as `urn:ietf:params:oauth:token-type:jwt`.
+    pub fn token_exchange(mut self, subject: Assertion, subject_type: impl Into<String>) -> Self {
+        self.login = Login::TokenExchange { subject, subject_type: subject_type.into() };
+        self
+    }
+
     /// Logs in as the client itself, with nobody to ask.
     pub fn client_credentials(mut self) -> Self {
-        self.config.login = Login::ClientCredentials;
+        self.login = Login::ClientCredentials;
         self
     }
 
@@ -110,11 +134,42 @@ impl OAuth2SourceBuilder {
     where
         F: Future<Output = Result<(), BoxError>> + Send + 'static,
     {
-        self.config.login = Login::Device(Box::new(move |prompt| Box::pin(show(prompt))));
+        self.login = Login::Device(Box::new(move |prompt| Box::pin(show(prompt))));
         self
     }
 
-    /// Adds scopes to ask for at a login.
+    /// Logs a person in through their browser: the authorization code grant with PKCE, and a redirect
+    /// to this machine (RFC 8252). `open` gets the URL to show or open. It may return at once, or
+    /// run until the login ends.
+    ///
+    /// ```
+    /// # let builder = tonic_reauth::source::OAuth2Source::builder("my-cli");
+    /// let builder = builder.browser_login(|url| async move {
+    ///     eprintln!("Open {url}");
+    ///     Ok(())
+    /// });
+    /// ```
+    pub fn browser_login<F>(mut self, open: impl Fn(String) -> F + Send + Sync + 'static) -> Self
+    where
+        F: Future<Output = Result<(), BoxError>> + Send + 'static,
+    {
+        self.login = Login::Browser(Box::new(move |url| Box::pin(open(url))));
+        self
+    }
+
+    /// Sets where the browser comes back to: `http://127.0.0.1/callback` by default. The host must
+    /// be a loopback address or `localhost`. With no port, each login takes a free one.
+    pub fn redirect_uri(self, uri: impl Into<String>) -> Self {
+        Self { redirect_uri: Some(uri.into()), ..self }
+    }
+
+    /// Sets how long the browser has to come back: 10 minutes by default. The manager's
+    /// `login_timeout` holds as well.
+    pub fn browser_timeout(self, browser_timeout: Duration) -> Self {
+        Self { browser_timeout, ..self }
+    }
+
+    /// Adds scopes to ask for.
     pub fn scopes(mut self, scopes: impl IntoIterator<Item: AsRef<str>>) -> Self {
         for scope in scopes {
             let all = format!("{} {}", self.config.scope, scope.as_ref());
@@ -128,7 +183,8 @@ impl OAuth2SourceBuilder {
         self.param("audience", audience)
     }
 
-    /// Adds a parameter, such as `resource`, to every request for a token or a device code.
+    /// Adds a parameter, such as `resource`, to every request for a token or a device code, and
+    /// to the URL of a browser login.
     pub fn param(mut self, name: impl Into<String>, value: impl Into<String>) -> Self {
         self.config.params.push((name.into(), value.into()));
         self
@@ -156,24 +212,42 @@ impl OAuth2SourceBuilder {
     ///
     /// # Errors
     ///
-    /// If a URL is missing, malformed or not encrypted, or a parameter is one that the source sets.
+    /// If a URL is missing, malformed or not encrypted, a parameter is one that the source sets,
+    /// or the client has both a secret and an assertion.
     pub fn build(self) -> Result<OAuth2Source, SourceError> {
-        let Self { config, issuer, urls } = self;
+        let Self { config, issuer, urls, login, redirect_uri, browser_timeout } = self;
         if config.client_id.trim().is_empty() {
             return Err(SourceError::misconfigured("the client id is empty"));
         }
-        if let Some((name, _)) = config.params.iter().find(|(name, _)| RESERVED.contains(&&**name))
+        let client_fields: &[_] = match (&config.client_assertion, &config.client_secret) {
+            (Some(_), Some(_)) => {
+                let why = "the client has both a secret and an assertion or key; give it one";
+                return Err(SourceError::misconfigured(why));
+            }
+            (Some(_), None) => &["client_assertion", "client_assertion_type"],
+            (None, _) => &[],
+        };
+        let reserved = [&RESERVED, client_fields, login.fields()].concat();
+        if let Some((name, _)) = config.params.iter().find(|(name, _)| reserved.contains(&&**name))
         {
             return Err(SourceError::misconfigured(format!(
                 "`{name}` is set by the source itself"
             )));
         }
-        let needed: &[_] = match config.login {
+        let needed: &[_] = match login {
             Login::Device(_) => &[Endpoint::Token, Endpoint::Device],
+            Login::Browser(_) => &[Endpoint::Token, Endpoint::Authorization],
             _ => &[Endpoint::Token],
         };
         let endpoints = Endpoints::new(issuer, urls, needed, &config.http)?;
-        Ok(OAuth2Source { config: Arc::new(config), endpoints: Arc::new(endpoints) })
+        let redirect = Redirect::parse(redirect_uri.as_deref())?;
+        let browser = BrowserSettings { redirect, timeout: browser_timeout };
+        let client = Client { config, endpoints, granted: Default::default() };
+        Ok(OAuth2Source {
+            client: Arc::new(client),
+            login: Arc::new(login),
+            browser: Arc::new(browser),
+        })
     }
 }
 

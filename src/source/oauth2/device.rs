@@ -5,10 +5,11 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
+use super::client::{Client, SecretIn};
 use super::endpoints::Endpoint;
-use super::{OAuth2Source, grant};
+use super::grant;
 use crate::rt::{self, BoxFuture};
-use crate::source::reply::{seconds, text};
+use crate::source::reply::{Reply, seconds, text};
 use crate::token::{BoxError, CachedTokens, SourceError, TokenError, TokenErrorKind};
 
 const GRANT: &str = "urn:ietf:params:oauth:grant-type:device_code";
@@ -61,9 +62,37 @@ impl fmt::Debug for DevicePrompt {
     }
 }
 
-impl OAuth2Source {
+impl Client {
+    /// Providers disagree on how a client with a secret asks. Dex and Google read the form only,
+    /// and Dex says so only once the person has logged in. Okta refuses a client that is named in
+    /// both the header and the form. So the ways are tried in turn, while the refusal may be of the way.
+    async fn ask_for_code(&self) -> Result<Reply, SourceError> {
+        let url = self.url(Endpoint::Device).await?;
+        let ways: &[_] = match self.secret_in() {
+            SecretIn::Header if self.endpoints.takes_secret_in_form() => {
+                &[SecretIn::Form, SecretIn::HeaderWithIdInForm, SecretIn::Header]
+            }
+            SecretIn::Header => &[SecretIn::HeaderWithIdInForm, SecretIn::Header],
+            _ => &[SecretIn::Form],
+        };
+        let form = self.with_params(&self.scoped(&[]));
+        let mut reply = self.post(&url, &form, ways[0]).await?;
+        for &way in &ways[1..] {
+            let code = grant::error_code(&reply);
+            if reply.status != 401 && !matches!(code, Some("invalid_request" | "invalid_client")) {
+                break;
+            }
+            let next = self.post(&url, &form, way).await?;
+            // This code says less than the refusal before it: the way was wrong as well.
+            if grant::error_code(&next) != Some("invalid_request") {
+                reply = next;
+            }
+        }
+        Ok(reply)
+    }
+
     pub(super) async fn device_login(&self, show: &Show) -> Result<CachedTokens, SourceError> {
-        let reply = self.ask(Endpoint::Device, &self.scoped(&[])).await?;
+        let reply = self.ask_for_code().await?;
         grant::check(&reply)?;
         let (started, json) = (Instant::now(), &reply.json);
         let missing = |key| reply.outage(&format!("the reply is not JSON with a {key}"));
@@ -85,16 +114,16 @@ impl OAuth2Source {
         let mut wait = interval;
         while let Some(left) = expires_in.checked_sub(started.elapsed()).filter(|t| !t.is_zero()) {
             rt::sleep(wait.min(left)).await;
-            let answer = match self.ask(Endpoint::Token, &fields).await {
+            let answer = match self.ask(&fields).await {
                 Ok(reply) => match grant::error_code(&reply) {
                     Some(code @ ("authorization_pending" | "slow_down")) => {
                         if code == "slow_down" {
                             interval = interval.saturating_add(INTERVAL);
                         }
-                        wait = interval;
+                        wait = interval.max(reply.retry_after.unwrap_or_default());
                         continue;
                     }
-                    _ => grant::tokens(&reply, self.config.use_id_token),
+                    _ => self.logged_in(&reply),
                 },
                 Err(error) => Err(error),
             };

@@ -14,10 +14,17 @@ pub(super) enum Endpoint {
     Token,
     Device,
     Revocation,
+    Authorization,
 }
 
+/// One value for each [`Endpoint`].
+pub(super) type PerEndpoint<T> = [Option<T>; 4];
+
+/// What stands for any tenant in an issuer of Microsoft Entra.
+const ANY_TENANT: [&str; 3] = ["common", "organizations", "consumers"];
+
 impl Endpoint {
-    const ALL: [Self; 3] = [Self::Token, Self::Device, Self::Revocation];
+    const ALL: [Self; 4] = [Self::Token, Self::Device, Self::Revocation, Self::Authorization];
 
     /// Its key in the provider's metadata, and the builder's method for it.
     fn names(self) -> (&'static str, &'static str) {
@@ -25,6 +32,7 @@ impl Endpoint {
             Self::Token => ("token_endpoint", "token_url"),
             Self::Device => ("device_authorization_endpoint", "device_url"),
             Self::Revocation => ("revocation_endpoint", "revocation_url"),
+            Self::Authorization => ("authorization_endpoint", "authorization_url"),
         }
     }
 
@@ -35,7 +43,7 @@ impl Endpoint {
 }
 
 pub(super) struct Endpoints {
-    given: [Option<Uri>; 3],
+    given: PerEndpoint<Uri>,
     /// Without a closing slash.
     issuer: Option<String>,
     /// A discovery that fails is tried again by the next request.
@@ -45,11 +53,11 @@ pub(super) struct Endpoints {
 impl Endpoints {
     pub(super) fn new(
         issuer: Option<String>,
-        urls: [Option<String>; 3],
+        urls: PerEndpoint<String>,
         needed: &[Endpoint],
         http: &Http,
     ) -> Result<Self, SourceError> {
-        let mut given = [const { None }; 3];
+        let mut given = PerEndpoint::default();
         for (endpoint, url) in Endpoint::ALL.into_iter().zip(urls) {
             given[endpoint as usize] =
                 url.map(|url| http.check(endpoint.names().0, &url)).transpose()?;
@@ -79,6 +87,42 @@ impl Endpoints {
         let metadata = self.metadata.get_or_try_init(|| discover(issuer, http)).await?;
         text(metadata, key).map(|url| http.check(key, url)).transpose()
     }
+
+    /// Whether a discovery has shown that the provider takes a client's secret in the form.
+    pub(super) fn takes_secret_in_form(&self) -> bool {
+        let listed = |metadata: &Value| {
+            let methods = metadata["token_endpoint_auth_methods_supported"].as_array();
+            methods.is_some_and(|methods| methods.iter().any(|name| name == "client_secret_post"))
+        };
+        self.metadata.get().is_some_and(listed)
+    }
+
+    /// Whether `named` is known not to be the issuer that the user gave.
+    pub(super) fn is_other_issuer(&self, named: &str, http: &Http) -> bool {
+        let Some(issuer) = &self.issuer else { return false };
+        let tenant = named.split('/').nth(3).unwrap_or_default();
+        let named = match any_tenant(issuer) {
+            Some(any) => named.replacen(&format!("/{tenant}/"), &format!("/{any}/"), 1),
+            None => named.to_owned(),
+        };
+        !is_issuer(issuer, &named, http)
+    }
+}
+
+/// The first segment of the issuer's path, if it stands for any tenant.
+fn any_tenant(issuer: &str) -> Option<&str> {
+    issuer.split('/').nth(3).filter(|tenant| ANY_TENANT.contains(tenant))
+}
+
+/// Entra's document for any tenant has `{tenantid}` in the tenant's place. All else must be equal.
+fn is_issuer(issuer: &str, named: &str, http: &Http) -> bool {
+    let mut parts: Vec<_> = named.split('/').collect();
+    if let (Some(any), Some(tenant)) = (any_tenant(issuer), parts.get_mut(3))
+        && tenant.eq_ignore_ascii_case("{tenantid}")
+    {
+        *tenant = any;
+    }
+    canonical(http, &parts.join("/")).is_ok_and(|named| named == issuer)
 }
 
 fn canonical(http: &Http, issuer: &str) -> Result<String, SourceError> {
@@ -90,7 +134,7 @@ async fn discover(issuer: &str, http: &Http) -> Result<Value, SourceError> {
     let reply = http.send(request.header(ACCEPT, "application/json"), String::new(), &[]).await?;
     match text(&reply.json, "issuer").filter(|_| reply.status.is_success()) {
         None => Err(reply.outage(&format!("HTTP {}, and no discovery document", reply.status))),
-        Some(named) if canonical(http, named).is_ok_and(|named| named == issuer) => Ok(reply.json),
+        Some(named) if is_issuer(issuer, named, http) => Ok(reply.json),
         Some(named) => Err(reply.error(
             SourceError::misconfigured,
             &format!("the discovery document is for another issuer, `{named}`"),

@@ -25,24 +25,80 @@ const REFUSALS: [&str; 14] = [
 const OUTAGES: [&str; 4] =
     ["server_error", "slow_down", "temporarily_unavailable", "too_many_requests"];
 
+/// Codes that blame the client's set-up, whatever grant it brought.
+const CLIENT_FAULTS: [&str; 5] = [
+    "invalid_client",
+    "invalid_resource",
+    "invalid_target",
+    "unauthorized_client",
+    "unsupported_grant_type",
+];
+
+/// Where providers put an error's code, as JSON pointers. The first two count under HTTP 200 too.
+const CODES: [&str; 6] =
+    ["/error", "/error/code", "/error_code", "/errorCode", "/ErrorCode", "/code"];
+
+const DESCRIPTIONS: [&str; 8] = [
+    "/error_description",
+    "/errorSummary",
+    "/errorMessage",
+    "/error/message",
+    "/Error",
+    "/msg",
+    "/message",
+    "/detail",
+];
+
+fn among(codes: &[&str], code: &str) -> bool {
+    codes.iter().any(|known| known.eq_ignore_ascii_case(code))
+}
+
+fn texts<'a>(reply: &'a Reply, places: &'a [&str]) -> impl Iterator<Item = &'a str> {
+    let found = places.iter().filter_map(|place| reply.json.pointer(place)?.as_str());
+    found.filter(|text| !text.trim().is_empty())
+}
+
+fn is_known(code: &str) -> bool {
+    [&REFUSALS[..], &OUTAGES, &CLIENT_FAULTS].iter().any(|codes| among(codes, code))
+}
+
+/// The reply's error code. Of several, one that we know is preferred.
 pub(super) fn error_code(reply: &Reply) -> Option<&str> {
-    text(&reply.json, "error").or_else(|| text(reply.json.get("error")?, "code"))
+    let places = if reply.status.is_success() { &CODES[..2] } else { &CODES };
+    texts(reply, places).find(|code| is_known(code)).or_else(|| texts(reply, places).next())
+}
+
+/// The error in the provider's words.
+fn words(reply: &Reply) -> String {
+    let description = texts(reply, &DESCRIPTIONS).next().unwrap_or_default();
+    match error_code(reply) {
+        Some(code) => format!("{code}: {description}"),
+        None => format!("HTTP {}, with no error code: {description}", reply.status),
+    }
 }
 
 /// Fails if the reply is an error, under any status. Only a known refusal ends a login.
 pub(super) fn check(reply: &Reply) -> Result<(), SourceError> {
-    let among = |codes: &[&str], code: &str| codes.iter().any(|c| c.eq_ignore_ascii_case(code));
-    let (class, code): (fn(String) -> SourceError, _) = match error_code(reply) {
+    reply.check_status()?;
+    let class: fn(String) -> SourceError = match error_code(reply) {
         None if reply.status.is_success() => return Ok(()),
-        None => return Err(reply.outage(&format!("HTTP {}, with no error code", reply.status))),
+        None => SourceError::transient,
         // Auth0 is reported to say this of a wrong client secret.
-        Some(code @ "access_denied") if reply.status == 401 => (SourceError::misconfigured, code),
-        Some(code) if among(&REFUSALS, code) => (SourceError::rejected, code),
-        Some(code) if among(&OUTAGES, code) => (SourceError::transient, code),
-        Some(code) => (SourceError::misconfigured, code),
+        Some("access_denied") if reply.status == 401 => SourceError::misconfigured,
+        Some(code) if among(&REFUSALS, code) => SourceError::rejected,
+        Some(code) if among(&OUTAGES, code) => SourceError::transient,
+        Some(_) => SourceError::misconfigured,
     };
-    let description = text(&reply.json, "error_description").unwrap_or_default();
-    Err(reply.error(class, &format!("{code}: {description}")))
+    Err(reply.error(class, &words(reply)))
+}
+
+/// As [`check`], for the reply to a refresh. Providers have too many words for a dead refresh token
+/// to list, so any HTTP 400 that no known code explains may mean one.
+pub(super) fn check_refresh(reply: &Reply) -> Result<(), SourceError> {
+    if reply.status == 400 && !error_code(reply).is_some_and(is_known) {
+        return Err(reply.error(SourceError::probably_rejected, &words(reply)));
+    }
+    check(reply)
 }
 
 /// `token_type` is not looked at: the layer's `HeaderFormat` decides how the token is sent.

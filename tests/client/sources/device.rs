@@ -51,3 +51,47 @@ async fn a_denial_or_the_codes_expiry_ends_the_login() {
         assert!(error.to_string().contains(message), "{error}");
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn slow_down_and_pending_count_under_any_status() {
+    let polls = [(429, r#"{"error":"slow_down"}"#), (403, PENDING.1), (428, PENDING.1), DONE];
+    let (outcome, waits) = log_in(CODE, &polls).await;
+    assert_eq!((outcome.unwrap().expose(), &waits[..]), ("access", &[5, 10, 10, 10][..]));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_client_with_a_secret_finds_the_way_that_the_device_endpoint_takes() {
+    let metadata = |methods: &str| {
+        format!(
+            r#"{{"issuer":"https://idp.test","token_endpoint":"https://idp.test/token",
+            "device_authorization_endpoint":"https://idp.test/device",
+            "token_endpoint_auth_methods_supported":[{methods}]}}"#
+        )
+    };
+    let (basic, post) = (metadata(""), metadata(r#""client_secret_post""#));
+    let (twice, unknown) =
+        ((400, r#"{"error":"invalid_request"}"#), (401, r#"{"error":"invalid_client"}"#));
+    let (code, bad_scope) = ((200, CODE), (400, r#"{"error":"invalid_scope"}"#));
+    for (metadata, replies, ways, outcome) in [
+        (&basic, &[code][..], &["header id"][..], "access"),
+        (&basic, &[twice, code], &["header id", "header"], "access"),
+        (&post, &[code], &["id secret"], "access"),
+        (&post, &[unknown, twice, code], &["id secret", "header id", "header"], "access"),
+        (&post, &[unknown, twice, twice], &["id secret", "header id", "header"], "invalid_client"),
+        (&post, &[bad_scope], &["id secret"], "invalid_scope"),
+    ] {
+        let script = Script::new(&[&[(200, &**metadata)], replies, &[DONE]].concat());
+        let source = script.bare().issuer("https://idp.test").client_secret("hunter2");
+        let got = manager(source.device_login(async |_| Ok(()))).get().await;
+        let got = got.map_or_else(|error| error.to_string(), |token| token.expose().to_owned());
+        assert!(got.ends_with(outcome), "{got}");
+        let asked = script.seen().into_iter().filter(|seen| seen.url.ends_with("/device"));
+        let asked = asked.map(|seen| {
+            let header = seen.authorization.as_ref().map(|_| "header");
+            let (id, secret) = (seen.field("client_id"), seen.field("client_secret"));
+            let parts = [header, id.map(|_| "id"), secret.map(|_| "secret")];
+            Vec::from_iter(parts.into_iter().flatten()).join(" ")
+        });
+        assert_eq!(Vec::from_iter(asked), ways);
+    }
+}

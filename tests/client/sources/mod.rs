@@ -1,3 +1,7 @@
+#[cfg(feature = "oauth2")]
+mod assertions;
+#[cfg(feature = "oauth2")]
+mod browser;
 #[cfg(feature = "cognito")]
 mod cognito;
 #[cfg(all(feature = "command", unix))]
@@ -12,5 +16,7 @@ mod http;
 mod oauth2;
 #[cfg(feature = "cognito")]
 mod pool;
+#[cfg(feature = "oauth2")]
+mod refresh;
 #[cfg(feature = "oauth2")]
 mod script;

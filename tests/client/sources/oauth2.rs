@@ -10,6 +10,9 @@ use super::script::{OLD, Script, manager, refresh};
 use crate::common::seeded;
 
 const TOKENS: &str = r#"{"access_token":"access","id_token":"id","refresh_token":"refresh"}"#;
+const SUPABASE: &str = r#"{"code":400,"error_code":"refresh_token_not_found","msg":"Not Found"}"#;
+const OKTA: &str =
+    r#"{"errorCode":"invalid_client","errorSummary":"Invalid value for 'client_id'"}"#;
 
 #[tokio::test]
 async fn a_login_sends_scopes_parameters_and_the_secret_as_text() {
@@ -40,6 +43,7 @@ async fn replies_are_read_as_providers_write_them() {
         (r#""expires_in":"60","token_type":"bearer","refresh_token":null"#, Some(60), OLD),
         (r#""expires_in":60.0,"token_type":"BEARER","refresh_token":"""#, Some(60), OLD),
         (r#""expires_in":0,"error":null"#, None, OLD),
+        (r#""code":"OK","error_code":"0""#, None, OLD),
         (r#""expires_in":-1"#, None, OLD),
         (r#""expires_in":99999999999999999999999"#, None, OLD),
         (r#""expires_in":9223372036854775807"#, None, OLD),
@@ -74,7 +78,15 @@ async fn only_a_refusal_erases_the_login() {
         (429, "", Unavailable, "HTTP 429"),
         (403, "<html>Blocked</html>", Unavailable, "HTTP 403"),
         (200, "<html>Sign in to the Wi-Fi</html>", Unavailable, "not JSON with an access_token"),
-        (400, "{}", Unavailable, "no error code"),
+        (403, "{}", Unavailable, "no error code"),
+        (400, SUPABASE, Refused, "refresh_token_not_found: Not Found"),
+        (400, r#"{"code":"refresh_token_already_used","message":"Used"}"#, Refused, "used: Used"),
+        (400, r#"{"error":"Bad Request","errorCode":"invalid_grant"}"#, Refused, "invalid_grant"),
+        (400, OKTA, Misconfigured, "invalid_client: Invalid value for 'client_id'"),
+        (401, r#"{"ErrorCode":"invalid_client","Error":"Who?"}"#, Misconfigured, "client: Who?"),
+        (400, r#"{"error":"unauthorized_client"}"#, Misconfigured, "unauthorized_client"),
+        (408, SUPABASE, Unavailable, "HTTP 408"),
+        (429, SUPABASE, Unavailable, "HTTP 429"),
         (302, TOKENS, Unavailable, "redirects are not followed"),
     ] {
         let (outcome, stored) = refresh(Script::new(&[(status, body)]).source()).await;
@@ -147,6 +159,26 @@ async fn discovery_cannot_send_secrets_astray() {
 }
 
 #[tokio::test]
+async fn only_the_tenant_may_differ_in_an_issuer_for_any_tenant() {
+    for (given, named, accepted) in [
+        ("common/v2.0", "https://idp.test/{tenantid}/v2.0", true),
+        ("organizations/v2.0/", "https://idp.test/{tenantid}/v2.0", true),
+        ("common/v2.0", "https://other.test/{tenantid}/v2.0", false),
+        ("common/v2.0", "https://idp.test/{tenantid}/v1.0", false),
+        ("common/v2.0", "https://idp.test/{tenantid}", false),
+        ("common/v2.0", "https://idp.test/common/{tenantid}", false),
+        ("common/v2.0", "https://{tenantid}/common/v2.0", false),
+        ("common/v2.0", "https://idp.test/contoso/v2.0", false),
+        ("contoso/v2.0", "https://idp.test/{tenantid}/v2.0", false),
+    ] {
+        let script = Script::new(&[(200, &metadata(named, "https://idp.test")), (200, TOKENS)]);
+        let outcome = refresh(script.bare().issuer(format!("https://idp.test/{given}"))).await.0;
+        let refused = outcome.map_err(|error| error.to_string().contains("another issuer"));
+        assert_eq!(refused, if accepted { Ok(()) } else { Err(true) }, "{given} {named}");
+    }
+}
+
+#[tokio::test]
 async fn without_a_way_to_log_in_the_error_says_that_a_login_is_needed() {
     let error = manager(Script::default().source()).get().await.unwrap_err();
     assert!(error.kind() == Refused && error.to_string().contains("a login is needed"), "{error}");
@@ -171,7 +203,7 @@ fn a_bad_setup_is_refused_at_once() {
 }
 
 fn any_reply() -> impl Strategy<Value = Vec<u8>> {
-    let key = "access_token|id_token|refresh_token|expires_in|error|error_description";
+    let key = "access_token|id_token|refresh_token|expires_in|error|error_description|errorCode|code|msg|scope";
     let value = prop_oneof![
         any::<Option<bool>>().prop_map(Value::from),
         any::<f64>().prop_map(Value::from),
@@ -187,7 +219,7 @@ proptest! {
 
     #[test]
     fn no_reply_panics_or_costs_the_login(
-        status in prop_oneof![Just(200), 100..600u16],
+        status in prop_oneof![Just(200), Just(400), 100..600u16],
         body in any_reply(),
     ) {
         let script = Script::default();

@@ -25,6 +25,19 @@ pub(super) struct Seen {
     pub(super) form: String,
 }
 
+impl Seen {
+    pub(super) fn field(&self, name: &str) -> Option<String> {
+        field(&self.form, name)
+    }
+}
+
+pub(super) fn field(form: &str, name: &str) -> Option<String> {
+    let mut found = form_urlencoded::parse(form.as_bytes()).filter(|field| field.0 == name);
+    let first = found.next().map(|field| field.1.into_owned());
+    assert_eq!(found.next(), None, "`{name}` is there twice");
+    first
+}
+
 impl Script {
     pub(super) fn new(replies: &[(u16, &str)]) -> Self {
         let script = Self::default();
@@ -73,12 +86,18 @@ pub(super) fn manager(source: OAuth2SourceBuilder) -> TokenManager {
     TokenManager::builder(source.build().unwrap()).build()
 }
 
+/// A store whose account `a` has the refresh token [`OLD`].
+pub(super) async fn stored_login() -> MemoryStore {
+    let store = MemoryStore::new();
+    store.save("a", &CachedTokens::new("").with_refresh_token(OLD)).await.unwrap();
+    store
+}
+
 /// Spends [`OLD`]. Returns the outcome, and what is stored afterwards.
 pub(super) async fn refresh(
     source: OAuth2SourceBuilder,
 ) -> (Result<(), TokenError>, Option<CachedTokens>) {
-    let store = MemoryStore::new();
-    store.save("a", &CachedTokens::new("").with_refresh_token(OLD)).await.unwrap();
+    let store = stored_login().await;
     let builder = TokenManager::builder(source.build().unwrap()).store(store.clone(), "a");
     let outcome = builder.policy(RefreshFailureAction::Raise).build().get().await;
     (outcome.map(drop), store.load("a").await.unwrap())

@@ -1,0 +1,152 @@
+//! Posts forms to the provider, as the client that the user has set up.
+
+use base64::Engine as _;
+use base64::engine::general_purpose::STANDARD;
+use http::header::{ACCEPT, AUTHORIZATION, CONTENT_TYPE};
+use http::{HeaderValue, Request, Uri};
+use secrecy::{ExposeSecret, SecretString};
+
+use super::assertion::Assertion;
+use super::endpoints::{Endpoint, Endpoints};
+use super::grant;
+use super::scope::Granted;
+use crate::source::http::Http;
+use crate::source::reply::Reply;
+use crate::token::{CachedTokens, SourceError};
+
+const ASSERTION_TYPE: &str = "urn:ietf:params:oauth:client-assertion-type:jwt-bearer";
+
+/// The form fields whose values are secrets.
+const SECRET_FIELDS: [&str; 11] = [
+    "actor_token",
+    "assertion",
+    "client_assertion",
+    "client_secret",
+    "code",
+    "code_verifier",
+    "device_code",
+    "password",
+    "refresh_token",
+    "subject_token",
+    "token",
+];
+
+pub(super) type Field<'a> = (&'a str, &'a str);
+
+#[derive(Default)]
+pub(super) struct Config {
+    pub(super) client_id: String,
+    pub(super) client_secret: Option<SecretString>,
+    pub(super) secret_in_body: bool,
+    pub(super) client_assertion: Option<Assertion>,
+    pub(super) scope: String,
+    pub(super) params: Vec<(String, String)>,
+    pub(super) use_id_token: bool,
+    pub(super) http: Http,
+}
+
+/// Where a request has the client's id, and its secret if there is one.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum SecretIn {
+    Header,
+    HeaderWithIdInForm,
+    Form,
+}
+
+pub(super) struct Client {
+    pub(super) config: Config,
+    pub(super) endpoints: Endpoints,
+    pub(super) granted: Granted,
+}
+
+impl Client {
+    pub(super) async fn url(&self, endpoint: Endpoint) -> Result<Uri, SourceError> {
+        self.endpoints.require(endpoint, &self.config.http).await
+    }
+
+    pub(super) fn secret_in(&self) -> SecretIn {
+        match self.config.client_secret {
+            Some(_) if !self.config.secret_in_body => SecretIn::Header,
+            _ => SecretIn::Form,
+        }
+    }
+
+    /// Posts `fields` and the user's parameters to the token endpoint.
+    pub(super) async fn ask(&self, fields: &[Field<'_>]) -> Result<Reply, SourceError> {
+        let url = self.url(Endpoint::Token).await?;
+        self.post(&url, &self.with_params(fields), self.secret_in()).await
+    }
+
+    /// Posts a form, with the client's credentials. The reply may have any status.
+    pub(super) async fn post(
+        &self,
+        url: &Uri,
+        fields: &[Field<'_>],
+        secret_in: SecretIn,
+    ) -> Result<Reply, SourceError> {
+        let config = &self.config;
+        let assertion = match &config.client_assertion {
+            Some(assertion) => Some(assertion.get(&config.client_id, url).await?),
+            None => None,
+        };
+        let mut form = fields.to_vec();
+        let mut request = Request::post(url)
+            .header(CONTENT_TYPE, "application/x-www-form-urlencoded")
+            .header(ACCEPT, "application/json");
+        if secret_in != SecretIn::Header {
+            form.push(("client_id", &config.client_id));
+        }
+        if let Some(assertion) = &assertion {
+            form.push(("client_assertion_type", ASSERTION_TYPE));
+            form.push(("client_assertion", assertion.expose_secret()));
+        }
+        let mut secrets = Vec::new();
+        match config.client_secret.as_ref().map(ExposeSecret::expose_secret) {
+            Some(secret) if secret_in == SecretIn::Form => form.push(("client_secret", secret)),
+            Some(secret) => {
+                let pair = format!("{}:{}", encode(&config.client_id), encode(secret));
+                let pair = STANDARD.encode(pair);
+                let mut header = HeaderValue::try_from(format!("Basic {pair}"))
+                    .map_err(SourceError::misconfigured)?;
+                header.set_sensitive(true);
+                request = request.header(AUTHORIZATION, header);
+                secrets.extend([secret.to_owned(), encode(secret), pair]);
+            }
+            None => {}
+        }
+        let sent = form.iter().filter(|field| Self::is_secret(field));
+        secrets.extend(sent.flat_map(|&(_, value)| [value.to_owned(), encode(value)]));
+        let body = form_urlencoded::Serializer::new(String::new()).extend_pairs(form).finish();
+        let secrets = Vec::from_iter(secrets.iter().map(String::as_str));
+        config.http.send_unchecked(request, body, &secrets).await
+    }
+
+    pub(super) fn is_secret((name, _): &Field<'_>) -> bool {
+        SECRET_FIELDS.contains(name)
+    }
+
+    /// `fields`, and the scopes if there are any.
+    pub(super) fn scoped<'a>(&'a self, fields: &[Field<'a>]) -> Vec<Field<'a>> {
+        let scope = Some(("scope", &*self.config.scope)).filter(|(_, scope)| !scope.is_empty());
+        fields.iter().copied().chain(scope).collect()
+    }
+
+    /// `fields`, and the user's parameters.
+    pub(super) fn with_params<'a>(&'a self, fields: &[Field<'a>]) -> Vec<Field<'a>> {
+        let params = self.config.params.iter().map(|(name, value)| (&**name, &**value));
+        fields.iter().copied().chain(params).collect()
+    }
+
+    /// The tokens in the reply that ends a login.
+    pub(super) fn logged_in(&self, reply: &Reply) -> Result<CachedTokens, SourceError> {
+        let tokens = grant::tokens(reply, self.config.use_id_token)?;
+        if let Some(token) = tokens.refresh_token() {
+            self.granted.note(token, &self.config.scope, &reply.json);
+        }
+        Ok(tokens)
+    }
+}
+
+fn encode(text: &str) -> String {
+    form_urlencoded::byte_serialize(text.as_bytes()).collect()
+}

@@ -1,0 +1,166 @@
+//! Signs assertions (RFC 7523, section 3).
+
+use std::fmt;
+use std::time::UNIX_EPOCH;
+
+use base64::Engine as _;
+use base64::engine::general_purpose::{STANDARD, URL_SAFE_NO_PAD};
+use http::Uri;
+use jsonwebtoken::crypto::{self, CryptoProvider, aws_lc};
+use jsonwebtoken::{Algorithm, EncodingKey, Header};
+use serde_json::json;
+use sha2::{Digest as _, Sha256};
+
+use super::assertion::Assertion;
+use super::random::unguessable;
+use crate::rt::wall_clock;
+use crate::text;
+use crate::token::SourceError;
+
+/// An assertion is dated back by this many seconds, for a provider whose clock is behind ours.
+const SKEW: u64 = 10;
+/// In seconds. Providers refuse an assertion that lasts long.
+const LIFETIME: u64 = 120;
+
+/// The claims that change with each assertion.
+const FRESH_CLAIMS: [&str; 4] = ["exp", "iat", "jti", "nbf"];
+
+/// A key that signs a new JWT for each request: for
+/// [`private_key_jwt`](super::OAuth2SourceBuilder::private_key_jwt) or
+/// [`jwt_bearer`](super::OAuth2SourceBuilder::jwt_bearer).
+///
+/// The JWT's `iss` and `sub` are the client's id, and its `aud` is the URL that it is sent to. It has
+/// a random `jti`, and lasts two minutes.
+///
+/// ```no_run
+/// use tonic_reauth::source::{OAuth2Source, PrivateKey};
+///
+/// let key = PrivateKey::from_pem(std::fs::read("client.pem")?)?.key_id("2026-12");
+/// let source = OAuth2Source::builder("my-service")
+///     .issuer("https://login.example.com")
+///     .private_key_jwt(key)
+///     .client_credentials()
+///     .build()?;
+/// # Ok::<_, tonic_reauth::BoxError>(())
+/// ```
+#[derive(Clone)]
+pub struct PrivateKey {
+    key: EncodingKey,
+    header: Header,
+    claims: Vec<(String, String)>,
+}
+
+impl PrivateKey {
+    /// Reads a key. RSA signs by RS256, P-256 by ES256, P-384 by ES384, and Ed25519 by EdDSA.
+    ///
+    /// # Errors
+    ///
+    /// If `pem` is not such a private key, is encrypted, or is an RSA key of under 2,048 bits.
+    pub fn from_pem(pem: impl AsRef<[u8]>) -> Result<Self, SourceError> {
+        // With two backends turned on, `jsonwebtoken` picks none and panics.
+        if CryptoProvider::try_get_default().is_none() {
+            let _ = aws_lc::DEFAULT_PROVIDER.install_default();
+        }
+        let pem = text::decode(pem.as_ref()).unwrap_or_default().into_bytes();
+        let readings = [
+            (Algorithm::RS256, EncodingKey::from_rsa_pem(&pem)),
+            (Algorithm::ES256, EncodingKey::from_ec_pem(&pem)),
+            (Algorithm::ES384, EncodingKey::from_ec_pem(&pem)),
+            (Algorithm::EdDSA, EncodingKey::from_ed_pem(&pem)),
+        ];
+        let signs = |(algorithm, key): (_, Result<_, _>)| {
+            let key = key.ok().filter(|key| crypto::sign(b"proof", key, algorithm).is_ok())?;
+            Some(Self { key, header: Header::new(algorithm), claims: Vec::new() })
+        };
+        readings.into_iter().find_map(signs).ok_or_else(|| {
+            SourceError::misconfigured(
+                "the key is not a private RSA (2,048 bits or more), P-256, P-384 or Ed25519 key, as unencrypted PEM from `openssl pkey`",
+            )
+        })
+    }
+
+    /// Names the key in the JWT's header, as `kid`.
+    #[must_use]
+    pub fn key_id(mut self, id: impl Into<String>) -> Self {
+        self.header.kid = Some(id.into());
+        self
+    }
+
+    /// Names the key by its certificate's thumbprint, as `x5t#S256`. Microsoft Entra needs that.
+    ///
+    /// # Errors
+    ///
+    /// If `pem` holds no certificate. Of several, the first counts.
+    pub fn certificate(mut self, pem: impl AsRef<[u8]>) -> Result<Self, SourceError> {
+        let der = text::decode(pem.as_ref()).and_then(|pem| {
+            let (_, rest) = pem.split_once("-----BEGIN CERTIFICATE-----")?;
+            let (body, _) = rest.split_once("-----END CERTIFICATE-----")?;
+            STANDARD.decode(String::from_iter(body.split_whitespace())).ok()
+        });
+        let der = der.ok_or_else(|| SourceError::misconfigured("the certificate is not PEM"))?;
+        self.header.x5t_s256 = Some(URL_SAFE_NO_PAD.encode(Sha256::digest(der)));
+        Ok(self)
+    }
+
+    /// Signs by PS256, not RS256.
+    ///
+    /// # Errors
+    ///
+    /// If this is not an RSA key.
+    pub fn pss(mut self) -> Result<Self, SourceError> {
+        if !matches!(self.header.alg, Algorithm::RS256 | Algorithm::PS256) {
+            return Err(SourceError::misconfigured("PS256 needs an RSA key"));
+        }
+        self.header.alg = Algorithm::PS256;
+        Ok(self)
+    }
+
+    /// Adds a claim, or replaces `iss`, `sub` or `aud`.
+    ///
+    /// # Errors
+    ///
+    /// If `name` is `exp`, `iat`, `jti` or `nbf`, which are new in each JWT.
+    pub fn claim(
+        mut self,
+        name: impl Into<String>,
+        value: impl Into<String>,
+    ) -> Result<Self, SourceError> {
+        let name = name.into();
+        if FRESH_CLAIMS.contains(&&*name) {
+            return Err(SourceError::misconfigured(format!("`{name}` is set by the key itself")));
+        }
+        self.claims.push((name, value.into()));
+        Ok(self)
+    }
+
+    /// With `url` as its audience, the JWT is of no use to its receiver anywhere else.
+    fn sign(&self, client_id: &str, url: &Uri) -> Result<String, SourceError> {
+        let now = wall_clock().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
+        let start = now.saturating_sub(SKEW);
+        let mut claims = json!({
+            "iss": client_id, "sub": client_id, "aud": url.to_string(), "jti": unguessable()?,
+            "iat": start, "nbf": start, "exp": now + LIFETIME,
+        });
+        for (name, value) in &self.claims {
+            claims[name] = value.as_str().into();
+        }
+        jsonwebtoken::encode(&self.header, &claims, &self.key).map_err(SourceError::misconfigured)
+    }
+}
+
+impl From<PrivateKey> for Assertion {
+    fn from(key: PrivateKey) -> Self {
+        Self::new("the private key".to_owned(), move |client_id, url| {
+            Box::pin(std::future::ready(key.sign(client_id, url)))
+        })
+    }
+}
+
+impl fmt::Debug for PrivateKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("PrivateKey")
+            .field("algorithm", &self.header.alg)
+            .field("key_id", &self.header.kid)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,172 @@
+//! Client assertions, the JWT bearer grant and token exchange.
+
+use std::time::Duration;
+
+use tonic_reauth::TokenErrorKind;
+use tonic_reauth::source::Assertion;
+
+use super::script::{Script, manager};
+use crate::common::Logs;
+
+const ACCESS: (u16, &str) = (200, r#"{"access_token":"access"}"#);
+const JWT: &str = "urn:ietf:params:oauth:token-type:jwt";
+
+fn fixed(text: &'static str) -> Assertion {
+    Assertion::from_fn(move || async move { Ok(text.to_owned()) })
+}
+
+#[tokio::test]
+async fn each_grant_sends_the_fields_of_its_standard() {
+    let script = Script::new(&[ACCESS; 3]);
+    let source = || script.source().scopes(["a"]);
+    for source in [
+        source().jwt_bearer(fixed("x&y\n")),
+        source().token_exchange(fixed("x&y"), "urn:type").audience("api"),
+        source().client_credentials().client_assertion(fixed("x&y")),
+    ] {
+        manager(source).get().await.unwrap();
+    }
+    let forms = script.seen().into_iter().map(|seen| seen.form.replace("%3A", ":"));
+    let expected = [
+        "grant_type=urn:ietf:params:oauth:grant-type:jwt-bearer&assertion=x%26y&scope=a&client_id=app",
+        "grant_type=urn:ietf:params:oauth:grant-type:token-exchange&subject_token_type=urn:type\
+         &subject_token=x%26y&scope=a&audience=api&client_id=app",
+        "grant_type=client_credentials&scope=a&client_id=app&client_assertion_type=\
+         urn:ietf:params:oauth:client-assertion-type:jwt-bearer&client_assertion=x%26y",
+    ];
+    assert_eq!(Vec::from_iter(forms), expected);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_file_is_read_anew_and_a_bad_one_is_an_outage_that_names_it() {
+    let (script, dir) = (Script::new(&[ACCESS; 2]), tempfile::tempdir().unwrap());
+    let path = dir.path().join("projected");
+    let tokens = manager(script.source().token_exchange(Assertion::from_file(&path), JWT));
+    let long = vec![b'a'; 256 * 1024 + 1];
+    for content in [None, Some(&b" \n"[..]), Some(b"ab\xff"), Some(&long)] {
+        content.inspect(|content| std::fs::write(&path, content).unwrap());
+        let error = tokens.get().await.unwrap_err();
+        assert_eq!(error.kind(), TokenErrorKind::Unavailable);
+        assert!(error.to_string().contains("projected"), "{error}");
+        tokio::time::sleep(Duration::from_secs(120)).await;
+    }
+    for content in ["first\n", "\u{feff}second"] {
+        std::fs::write(&path, content).unwrap();
+        tokens.invalidate();
+        tokens.get().await.unwrap();
+    }
+    let sent = script.seen().into_iter().map(|seen| seen.field("subject_token").unwrap());
+    assert_eq!(Vec::from_iter(sent), ["first", "second"]);
+}
+
+#[tokio::test]
+async fn no_assertion_is_shown_even_if_the_provider_quotes_it() {
+    let (logs, secret) = (Logs::capture(), || fixed("hush/assertion"));
+    let quoting =
+        r#"{"error":"invalid_grant","error_description":"hush/assertion hush%2Fassertion"}"#;
+    let script = Script::new(&[(400, quoting); 3]);
+    let mut shown = format!("{:?}", secret());
+    for source in [
+        script.source().jwt_bearer(secret()),
+        script.source().token_exchange(secret(), JWT),
+        script.source().client_credentials().client_assertion(secret()),
+    ] {
+        shown += &format!("{source:?}");
+        let tokens = manager(source);
+        let error = tokens.get().await.unwrap_err();
+        assert!(error.to_string().ends_with("[redacted] [redacted]"), "{error}");
+        shown += &format!("{error:?} {tokens:?}");
+    }
+    assert!(logs.line_with("[redacted] [redacted]").is_some());
+    assert!(!(shown + &logs.take()).contains("hush"));
+}
+
+#[test]
+fn a_setup_that_contradicts_itself_is_refused() {
+    let source = || Script::default().source();
+    for (source, message) in [
+        (source().client_secret("s").client_assertion(fixed("a")), "both a secret and"),
+        (source().client_assertion(fixed("a")).param("client_assertion", "b"), "source itself"),
+        (source().jwt_bearer(fixed("a")).param("assertion", "b"), "source itself"),
+        (source().token_exchange(fixed("a"), JWT).param("subject_token", "b"), "source itself"),
+    ] {
+        assert!(source.build().unwrap_err().to_string().contains(message));
+    }
+    source().client_credentials().param("client_assertion", "by hand").build().unwrap();
+}
+
+#[cfg(feature = "oauth2-jwt")]
+mod keys {
+    use base64::Engine as _;
+    use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+    use proptest::prelude::*;
+    use serde_json::{Value, json};
+    use tonic_reauth::source::PrivateKey;
+
+    use super::*;
+    use crate::common::seeded;
+
+    #[tokio::test]
+    async fn a_key_signs_a_new_jwt_for_each_request_and_endpoint() {
+        let logs = Logs::capture();
+        let pair = rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap();
+        let abc = "-----BEGIN CERTIFICATE-----\r\nYW\r\nJj\r\n-----END CERTIFICATE-----";
+        let key = PrivateKey::from_pem(pair.serialize_pem()).unwrap().key_id("one");
+        let key = key.certificate(abc).unwrap().claim("sub", "alice").unwrap();
+        let algorithm = r#"PrivateKey { algorithm: ES256, key_id: Some("one"), .. }"#;
+        assert_eq!(format!("{key:?}"), algorithm);
+        let script = Script::new(&[ACCESS, (200, "")]);
+        let source = script.source().revocation_url("https://idp.test/revoke");
+        let tokens = manager(source.private_key_jwt(key).client_credentials());
+        tokens.get().await.unwrap();
+        tokens.logout().await.unwrap();
+
+        let (logs, mut ids) = (logs.take(), Vec::new());
+        for seen in script.seen() {
+            let jwt = seen.field("client_assertion").unwrap();
+            let parts: Vec<_> = jwt.split('.').collect();
+            let [header, claims]: [Value; 2] = [0, 1].map(|part| {
+                serde_json::from_slice(&URL_SAFE_NO_PAD.decode(parts[part]).unwrap()).unwrap()
+            });
+            // The SHA-256 of `abc`, from FIPS 180.
+            let thumbprint = "ungWv48Bz-pBQUDeXa4iI7ADYaOWF3qctBD_YfIAFa0";
+            assert_eq!(
+                header,
+                json!({"typ": "JWT", "alg": "ES256", "kid": "one", "x5t#S256": thumbprint})
+            );
+            assert_eq!(
+                [&claims["iss"], &claims["sub"], &claims["aud"]],
+                ["app", "alice", &seen.url]
+            );
+            assert_eq!(claims["exp"].as_u64().unwrap() - claims["iat"].as_u64().unwrap(), 130);
+            assert!(!logs.contains(parts[2]));
+            ids.push(claims["jti"].clone());
+        }
+        assert_ne!(ids[0], ids[1]);
+    }
+
+    #[test]
+    fn what_cannot_sign_is_refused_at_once() {
+        let pair = rcgen::KeyPair::generate().unwrap();
+        PrivateKey::from_pem(pair.public_key_pem()).unwrap_err();
+        let key = || PrivateKey::from_pem(pair.serialize_pem()).unwrap();
+        key().pss().unwrap_err();
+        key().claim("exp", "never").unwrap_err();
+        key().certificate(pair.serialize_pem()).unwrap_err();
+    }
+
+    proptest! {
+        #![proptest_config(seeded())]
+
+        #[test]
+        fn no_text_panics_or_is_quoted(
+            label in "(RSA |EC |ENCRYPTED )?PRIVATE KEY|CERTIFICATE",
+            body in "M[A-Za-z0-9+/]{15}([A-Za-z0-9+/]{4}){0,20}",
+        ) {
+            let pem = format!("-----BEGIN {label}-----\n{body}\n-----END {label}-----\n");
+            let error = PrivateKey::from_pem(pem).unwrap_err();
+            let shown = format!("{error:?}");
+            prop_assert!(!shown.contains(&body));
+        }
+    }
+}
