@@ -29,8 +29,9 @@ pub trait TokenSource: Send + Sync + 'static {
         async { Ok(()) }
     }
 
-    /// Whether a login needs a person. Such a login gets the longer timeout, and no timer starts
-    /// it. False by default.
+    /// Whether a login needs a person. If so, the manager gives the login its longer
+    /// [`login_timeout`](crate::TokenManagerBuilder::login_timeout), and never starts it from a
+    /// timer. False by default.
     fn is_interactive(&self) -> bool {
         false
     }

@@ -238,8 +238,9 @@ impl MockAuth {
         }
     }
 
-    /// Makes the gate learn of each token issued from now on `lag` late, as a replica does. Until
-    /// then the gate rejects that token. There is no lag by default.
+    /// Makes the gate reject each new token until `lag` after it was issued, as a replica does that
+    /// learns of tokens late. This applies to the tokens issued from now on. There is no lag by
+    /// default.
     pub fn set_token_lag(&self, lag: Duration) {
         self.state.lock().lag = lag;
     }

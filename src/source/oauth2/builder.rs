@@ -43,7 +43,8 @@ impl OAuth2SourceBuilder {
         }
     }
 
-    /// Discovers the endpoints that are not given from this issuer, when they are first needed.
+    /// Sets the issuer's URL. The source finds the endpoints that you have not set in the issuer's
+    /// discovery document, which it fetches when it first needs one.
     pub fn issuer(self, url: impl Into<String>) -> Self {
         Self { issuer: Some(url.into()), ..self }
     }
@@ -110,7 +111,7 @@ impl OAuth2SourceBuilder {
         self
     }
 
-    /// Logs in as the client itself, with nobody to ask.
+    /// Logs in as the client itself, by the client credentials grant. No person is involved.
     pub fn client_credentials(mut self) -> Self {
         self.login = Login::ClientCredentials;
         self
