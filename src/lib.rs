@@ -114,7 +114,7 @@ mod manual {
         stores "../docs/stores.md"
         #[cfg(feature = "_database")]
         issuer "../docs/issuer.md"
-        #[cfg(feature = "issuer")]
+        #[cfg(feature = "jwks")]
         verifying "../docs/verifying.md"
     }
 }

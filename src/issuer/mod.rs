@@ -4,6 +4,7 @@
 //! |---|---|
 //! | `issuer-client` | `IssuerSource`, with none of the server's dependencies |
 //! | `issuer` | `SigningKey`, `Verifier` and `VerifyLayer`, with no database |
+//! | `jwks` | `issuer`, and `JwksUrl`, from which a verifier fetches its keys |
 //! | `issuer-sqlite`, `issuer-postgres` | all that, and `Issuer` with its gRPC service and HTTP routes |
 
 #[cfg(feature = "issuer")]
@@ -26,6 +27,8 @@ mod source;
 #[cfg(feature = "issuer-client")]
 mod wire;
 
+#[cfg(feature = "jwks")]
+pub use self::jwt::JwksUrl;
 #[cfg(feature = "_database")]
 pub use self::{
     database::{Database, RevocationReason, Session},

@@ -4,6 +4,8 @@
 mod cognito;
 #[cfg(feature = "command")]
 mod command;
+#[cfg(feature = "jwks")]
+pub(crate) mod document;
 #[cfg(feature = "file")]
 mod file;
 pub(crate) mod function;
@@ -14,6 +16,7 @@ mod oauth2;
 #[cfg(any(feature = "file", feature = "command"))]
 mod plain;
 #[cfg(feature = "_http")]
+#[cfg_attr(not(any(feature = "oauth2", feature = "cognito")), allow(dead_code))]
 mod reply;
 pub(crate) mod request;
 pub(crate) mod traits;

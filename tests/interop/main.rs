@@ -5,6 +5,8 @@ mod etcd;
 mod fleet;
 mod grpcio;
 mod issuer;
+#[cfg(feature = "jwks")]
+mod jwks;
 #[cfg(not(any(windows, target_os = "macos")))]
 mod keyring;
 mod login;

@@ -13,17 +13,17 @@ use crate::site::key;
 
 const MINUTE: Duration = Duration::from_secs(60);
 
-fn pair(id: &str, algorithm: Algorithm) -> (SigningKey, String) {
+pub(crate) fn pair(id: &str, algorithm: Algorithm) -> (SigningKey, String) {
     let kind = if algorithm == Algorithm::Es256 { &PKCS_ECDSA_P256_SHA256 } else { &PKCS_ED25519 };
     let pair = KeyPair::generate_for(kind).unwrap();
     (SigningKey::new(id, algorithm, pair.serialize_pem()).unwrap(), pair.public_key_pem())
 }
 
-fn sign(key: &SigningKey, claims: Claims) -> String {
+pub(crate) fn sign(key: &SigningKey, claims: Claims) -> String {
     key.sign(&claims).unwrap().expose().to_owned()
 }
 
-fn alice() -> Claims {
+pub(crate) fn alice() -> Claims {
     Claims::new("alice", MINUTE)
 }
 

@@ -41,7 +41,7 @@ fn token(seconds: u64, scope: &str) -> Token {
 }
 
 /// The caller's name, `-` for none, or the status.
-async fn get(layer: &VerifyLayer, uri: &str, authorization: &str) -> String {
+pub(crate) async fn get(layer: &VerifyLayer, uri: &str, authorization: &str) -> String {
     let who = async |claims: Option<Extension<Claims>>| {
         claims.map_or("-".to_owned(), |claims| claims.subject().to_owned())
     };

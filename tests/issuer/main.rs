@@ -23,8 +23,11 @@ macro_rules! on_both_databases {
 
 #[cfg(all(feature = "issuer-postgres", unix))]
 mod deadlocks;
+mod dialect;
 mod grpc;
 mod http;
+#[cfg(feature = "jwks")]
+mod jwks;
 mod jwt;
 mod layer;
 mod lifecycle;

@@ -82,6 +82,10 @@ impl<C> Claims<C> {
         Self { rfid: Some(id.to_owned()), ..self }
     }
 
+    pub(super) fn set_scope(&mut self, scope: String) {
+        self.scope = Some(OneOrMany::One(scope));
+    }
+
     /// `sub`: the user's id.
     pub fn subject(&self) -> &str {
         &self.sub
@@ -112,7 +116,7 @@ impl<C> Claims<C> {
         self.aud.iter().flat_map(OneOrMany::iter)
     }
 
-    /// Each name in `scope`.
+    /// Each name in `scope`, or in the claims given to [`scopes_from`](super::Verifier::scopes_from).
     pub fn scopes(&self) -> impl Iterator<Item = &str> {
         self.scope.iter().flat_map(OneOrMany::iter).flat_map(str::split_ascii_whitespace)
     }

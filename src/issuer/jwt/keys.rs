@@ -220,7 +220,8 @@ impl VerifyingKey {
         Ok(keys)
     }
 
-    fn from_jwk(jwk: &Value) -> Option<Self> {
+    /// `None` for a key that we cannot use, and for any secret.
+    pub(super) fn from_jwk(jwk: &Value) -> Option<Self> {
         backend();
         let algorithm = match (jwk["kty"].as_str()?, jwk["crv"].as_str()) {
             ("RSA", _) if jwk["n"].as_str()?.len() * 6 >= MIN_RSA_BITS => Algorithm::Rs256,

@@ -1,10 +1,17 @@
 //! Access tokens: JWTs (RFC 7519) and their keys (RFC 7517).
 
 mod claims;
+mod dialect;
+#[cfg(feature = "jwks")]
+mod follower;
+#[cfg(feature = "jwks")]
+mod jwks;
 mod keys;
 mod verifier;
 
 pub use self::claims::Claims;
+#[cfg(feature = "jwks")]
+pub use self::jwks::JwksUrl;
 pub use self::keys::{Algorithm, SigningKey, VerifyingKey};
 pub use self::verifier::Verifier;
 

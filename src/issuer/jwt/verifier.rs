@@ -8,11 +8,15 @@ use serde::Deserialize;
 use serde::de::{DeserializeOwned, IgnoredAny};
 use serde_json::json;
 
-use super::{Claims, VerifyingKey};
+use super::dialect::Dialect;
+use super::{Algorithm, Claims, VerifyingKey};
+#[cfg(feature = "jwks")]
+use super::{follower::Follower, jwks::JwksUrl};
 use crate::issuer::{IssuerError, IssuerErrorKind};
 use crate::rt::wall_clock;
 
 const MAX_LEEWAY: Duration = Duration::from_secs(24 * 60 * 60);
+const NOT_SIGNED: &str = "the token is not signed by a known key";
 
 /// Checks an access token's signature, times, issuer and audience. It needs no database.
 ///
@@ -23,8 +27,12 @@ pub struct Verifier {
     issuer: Option<String>,
     audience: Option<String>,
     leeway: Duration,
+    dialect: Dialect,
+    #[cfg(feature = "jwks")]
+    follower: Option<Arc<Follower>>,
 }
 
+/// `jku`, `x5u` and `jwk` are never read: a token does not choose where its key comes from.
 #[derive(Deserialize)]
 struct Header {
     alg: String,
@@ -33,11 +41,50 @@ struct Header {
     crit: Option<IgnoredAny>,
 }
 
+impl Header {
+    fn could_name_a_public_key(&self) -> bool {
+        let public = [Algorithm::Rs256, Algorithm::Es256, Algorithm::EdDsa];
+        self.crit.is_none() && public.iter().any(|algorithm| self.alg == algorithm.name())
+    }
+}
+
 impl Verifier {
     /// Accepts tokens that one of `keys` has signed.
     pub fn new(keys: impl IntoIterator<Item = VerifyingKey>) -> Self {
         let keys = Arc::new(ArcSwap::from_pointee(Vec::from_iter(keys)));
-        Self { keys, issuer: None, audience: None, leeway: Duration::ZERO }
+        Self {
+            keys,
+            issuer: None,
+            audience: None,
+            leeway: Duration::ZERO,
+            dialect: Dialect::default(),
+            #[cfg(feature = "jwks")]
+            follower: None,
+        }
+    }
+
+    /// Accepts tokens that a key at `url` has signed.
+    ///
+    /// A task on the current runtime fetches the keys: at once, at intervals, and when a token names
+    /// an unknown key. If a fetch fails, the last keys stay. The task ends with the last clone.
+    ///
+    /// ```no_run
+    /// use tonic_reauth::issuer::{JwksUrl, Verifier, VerifyLayer};
+    ///
+    /// let keys = JwksUrl::new("https://login.example.com/jwks")?;
+    /// let verifier = Verifier::follow(keys)?.issuer("https://login.example.com").audience("api");
+    /// let layer = VerifyLayer::new(verifier);
+    /// # Ok::<_, tonic_reauth::issuer::IssuerError>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// Outside a Tokio runtime.
+    #[cfg(feature = "jwks")]
+    pub fn follow(url: JwksUrl) -> Result<Self, IssuerError> {
+        let verifier = Self::new([]);
+        let follower = Follower::start(url, verifier.keys.clone())?;
+        Ok(Self { follower: Some(Arc::new(follower)), ..verifier })
     }
 
     /// Demands this `iss`.
@@ -58,7 +105,32 @@ impl Verifier {
         Self { leeway: leeway.min(MAX_LEEWAY), ..self }
     }
 
-    /// Replaces the keys, in every clone and every layer made of one.
+    /// Reads scopes from all of these claims, such as `scp` and `roles`, in place of `scope`.
+    ///
+    /// Each may be text with spaces between the names, or a list. A list's entry that holds a space
+    /// is left out.
+    #[must_use]
+    pub fn scopes_from(mut self, claims: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        self.dialect.scope_claims = Some(claims.into_iter().map(Into::into).collect());
+        self
+    }
+
+    /// Demands one of these as `client_id`. Cognito's access tokens have that in place of `aud`.
+    #[must_use]
+    pub fn client_ids(mut self, ids: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        self.dialect.client_ids = Some(ids.into_iter().map(Into::into).collect());
+        self
+    }
+
+    /// Demands this `token_use`. Cognito writes `access` or `id`.
+    #[must_use]
+    pub fn token_use(mut self, token_use: impl Into<String>) -> Self {
+        self.dialect.token_use = Some(token_use.into());
+        self
+    }
+
+    /// Replaces the keys, in every clone and every layer made of one. If the verifier follows a JWKS,
+    /// the next fetch replaces them again.
     pub fn set_keys(&self, keys: impl IntoIterator<Item = VerifyingKey>) {
         self.keys.store(Arc::new(Vec::from_iter(keys)));
     }
@@ -71,26 +143,96 @@ impl Verifier {
 
     /// The claims of `token`, if it is valid now.
     ///
+    /// This never waits. A verifier that follows a JWKS refuses a token whose key it lacks, and starts
+    /// a fetch; `fetch_and_verify` waits for that fetch.
+    ///
     /// # Errors
     ///
     /// [`IssuerErrorKind::Expired`], or [`IssuerErrorKind::Invalid`] with the cause.
+    /// [`IssuerErrorKind::Unavailable`] if the verifier follows a JWKS and has no keys.
     pub fn verify<C: DeserializeOwned>(&self, token: &str) -> Result<Claims<C>, IssuerError> {
+        self.verify_cached(token)?.ok_or_else(|| {
+            #[cfg(feature = "jwks")]
+            self.follower.iter().for_each(|follower| follower.ask());
+            self.unknown_key()
+        })
+    }
+
+    /// `None` if the verifier lacks the token's key, and a fetch may bring it.
+    pub(in crate::issuer) fn verify_cached<C: DeserializeOwned>(
+        &self,
+        token: &str,
+    ) -> Result<Option<Claims<C>>, IssuerError> {
+        let Some(payload) = self.signed_payload(token)? else { return Ok(None) };
+        let unreadable = || IssuerError::invalid("a claim is missing, or has the wrong type");
+        let mut claims = part(payload).ok_or_else(unreadable)?;
+        if !self.dialect.is_default() {
+            self.dialect.apply(&part(payload).ok_or_else(unreadable)?, &mut claims)?;
+        }
+        self.check(&claims, wall_clock()).map(|()| Some(claims))
+    }
+
+    /// `None` as for [`verify_cached`](Self::verify_cached).
+    fn signed_payload<'a>(&self, token: &'a str) -> Result<Option<&'a str>, IssuerError> {
         let malformed = || IssuerError::invalid("the token is not a signed JWT");
         let (message, signature) = token.rsplit_once('.').ok_or_else(malformed)?;
         let (header, payload) = message.split_once('.').ok_or_else(malformed)?;
         let header: Header = part(header).ok_or_else(malformed)?;
         let keys = self.keys.load();
-        let signed = keys
+        let mut named = keys
             .iter()
             .filter(|key| header.alg == key.algorithm.name() && header.crit.is_none())
             .filter(|key| header.kid.as_ref().is_none_or(|id| *id == key.id))
-            .any(|key| key.has_signed(message, signature));
-        if !signed {
-            return Err(IssuerError::invalid("the token is not signed by a known key"));
+            .peekable();
+        let is_known = header.kid.is_some() && named.peek().is_some();
+        if named.any(|key| key.has_signed(message, signature)) {
+            Ok(Some(payload))
+        } else if self.follows() && !is_known && header.could_name_a_public_key() {
+            Ok(None)
+        } else {
+            Err(IssuerError::invalid(NOT_SIGNED))
         }
-        let claims = part(payload)
-            .ok_or_else(|| IssuerError::invalid("a claim is missing, or has the wrong type"))?;
-        self.check(&claims, wall_clock()).map(|()| claims)
+    }
+
+    fn follows(&self) -> bool {
+        #[cfg(feature = "jwks")]
+        return self.follower.is_some();
+        #[cfg(not(feature = "jwks"))]
+        false
+    }
+
+    /// With no keys at all, the fault is the server's and not the token's.
+    fn unknown_key(&self) -> IssuerError {
+        if self.keys.load().is_empty() {
+            let why = "the verifier has no RS256, ES256 or EdDSA key from its JWKS";
+            return IssuerError::new(IssuerErrorKind::Unavailable, why);
+        }
+        IssuerError::invalid(NOT_SIGNED)
+    }
+
+    /// As [`verify`](Self::verify), but if the token's key is unknown, this waits for a fetch of the
+    /// JWKS. [`VerifyLayer`](crate::issuer::VerifyLayer) does the same.
+    ///
+    /// # Errors
+    ///
+    /// Those of `verify`, and [`IssuerErrorKind::Unavailable`] if that fetch fails.
+    #[cfg(feature = "jwks")]
+    pub async fn fetch_and_verify<C: DeserializeOwned>(
+        &self,
+        token: &str,
+    ) -> Result<Claims<C>, IssuerError> {
+        if let Some(claims) = self.verify_cached(token)? {
+            return Ok(claims);
+        }
+        let fetched = self.fetch_key(token).await;
+        self.verify_cached(token)?
+            .ok_or_else(|| fetched.err().unwrap_or_else(|| self.unknown_key()))
+    }
+
+    #[cfg(feature = "jwks")]
+    async fn fetch_key(&self, token: &str) -> Result<(), IssuerError> {
+        let follower = self.follower.as_ref().expect("only a follower lacks a key");
+        follower.fetch_until(|| !matches!(self.signed_payload(token), Ok(None))).await
     }
 
     /// The first moment at which the token is refused.

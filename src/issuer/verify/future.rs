@@ -16,8 +16,10 @@ pub struct VerifyFuture<S: Service<Request<B>>, B>(#[pin] pub(super) State<S, B,
 
 #[pin_project(project = Projection)]
 pub(super) enum State<S, B, F> {
-    /// Asking the database whether the token is revoked. The service has been polled ready.
+    /// Waiting for the token's key, or asking the database whether the token is revoked.
     Checking(Check, Option<Box<(S, Request<B>)>>, Protocol),
+    /// The check has passed. Waiting for the inner service to be ready.
+    Admitted(Option<Box<(S, Request<B>)>>),
     /// The inner service has the request.
     Called(#[pin] F),
     /// It never will.
@@ -37,12 +39,19 @@ where
             let next = match state.as_mut().project() {
                 Projection::Checking(check, call, protocol) => {
                     match ready!(check.as_mut().poll(cx)) {
-                        Ok(()) => {
-                            let (mut service, request) = *call.take().expect("a check ends once");
-                            State::Called(service.call(request))
+                        Ok(caller) => {
+                            let mut call = call.take().expect("a check ends once");
+                            call.1.extensions_mut().extend(caller);
+                            State::Admitted(Some(call))
                         }
-                        Err(error) => State::Denied(error.into(), *protocol),
+                        Err(denial) => State::Denied(denial, *protocol),
                     }
+                }
+                Projection::Admitted(call) => {
+                    let (service, _) = call.as_deref_mut().expect("a call is made once");
+                    ready!(service.poll_ready(cx))?;
+                    let (mut service, request) = *call.take().expect("a call is made once");
+                    State::Called(service.call(request))
                 }
                 Projection::Called(future) => return future.poll(cx),
                 Projection::Denied(denial, protocol) => {

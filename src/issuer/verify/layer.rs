@@ -14,7 +14,7 @@ use crate::issuer::Verifier;
 ///
 /// A handler finds [`Claims<C>`](crate::issuer::Claims) and the [`Token`](crate::Token) in its
 /// request's extensions. A bad token gets `UNAUTHENTICATED` or 401, and a missing scope
-/// `PERMISSION_DENIED` or 403.
+/// `PERMISSION_DENIED` or 403. A token that cannot be checked now gets `UNAVAILABLE` or 503.
 ///
 /// Paths are those that the layer sees: inside axum's `nest`, they lack its prefix.
 ///
@@ -82,7 +82,10 @@ impl<C> VerifyLayer<C> {
     pub fn check_revocation(mut self, database: crate::issuer::Database) -> Self {
         self.rules.revocation = Some(Arc::new(move |id| {
             let database = database.clone();
-            Box::pin(async move { database.check_access(id.as_deref()).await })
+            Box::pin(async move {
+                database.check_access(id.as_deref()).await?;
+                Ok(http::Extensions::new())
+            })
         }));
         self
     }

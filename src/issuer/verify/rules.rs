@@ -3,18 +3,26 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
-use http::Request;
+use http::{Extensions, Request};
 use percent_encoding::percent_decode_str;
 use serde::de::DeserializeOwned;
 
 use super::denial::Denial;
 use super::paths::{Exempt, Guarded};
 use crate::issuer::jwt::bearer;
-use crate::issuer::{Claims, IssuerError, Verifier};
+use crate::issuer::{Claims, Verifier};
 use crate::rt::BoxFuture;
 use crate::token::Token;
 
-pub(super) type Check = BoxFuture<'static, Result<(), IssuerError>>;
+/// A check that has to wait. It gives what is still to be added to the request.
+pub(super) type Check = BoxFuture<'static, Result<Extensions, Denial>>;
+
+pub(super) enum Admission<C> {
+    Anonymous,
+    Caller(Claims<C>, Token),
+    #[cfg(feature = "jwks")]
+    UnknownKey(Check),
+}
 
 #[derive(Clone)]
 pub(super) struct Rules {
@@ -39,28 +47,77 @@ impl Rules {
         }
     }
 
-    /// `None` lets the request through with no caller.
-    pub(super) fn admit<C: DeserializeOwned, B>(
-        &self,
+    pub(super) fn admit<C, B>(
+        self: &Arc<Self>,
         request: &Request<B>,
-    ) -> Result<Option<(Claims<C>, Token)>, Denial> {
+    ) -> Result<Admission<C>, Denial>
+    where
+        C: DeserializeOwned + Clone + Send + Sync + 'static,
+    {
         let path = request.uri().path();
-        let mut needed = self.scopes.iter().filter(|(on, _)| on.covers(path)).peekable();
+        let mut needed = self.scopes_for(path).peekable();
         let open = needed.peek().is_none();
         if open && self.exempt.iter().any(|exempt| exempt.covers(path)) {
-            return Ok(None);
+            return Ok(Admission::Anonymous);
         }
         let Some(text) = self.token(request) else {
-            return if open && self.optional { Ok(None) } else { Err(Denial::NoToken) };
+            return if open && self.optional {
+                Ok(Admission::Anonymous)
+            } else {
+                Err(Denial::NoToken)
+            };
         };
-        let claims = self.verifier.verify(&text)?;
-        if let Some((_, scope)) = needed.find(|(_, scope)| !claims.scopes().any(|has| has == scope))
-        {
-            return Err(Denial::Scope(scope.clone()));
+        let Some(claims) = self.verifier.verify_cached(&text)? else {
+            #[cfg(feature = "jwks")]
+            return Ok(Admission::UnknownKey(Box::pin(
+                self.clone().admit_later::<C>(path.to_owned(), text.into_owned()),
+            )));
+            #[cfg(not(feature = "jwks"))]
+            return Err(Denial::BadToken);
+        };
+        let token = self.authorize(&claims, needed, text)?;
+        Ok(Admission::Caller(claims, token))
+    }
+
+    /// Every check of a call whose key has to be fetched first.
+    #[cfg(feature = "jwks")]
+    async fn admit_later<C>(
+        self: Arc<Self>,
+        path: String,
+        text: String,
+    ) -> Result<Extensions, Denial>
+    where
+        C: DeserializeOwned + Clone + Send + Sync + 'static,
+    {
+        let claims: Claims<C> = self.verifier.fetch_and_verify(&text).await?;
+        let token = self.authorize(&claims, self.scopes_for(&path), text.into())?;
+        if let Some(check) = self.revocation_check(&claims) {
+            check.await?;
         }
-        let token =
-            Token::expiring(text, self.verifier.end_of(&claims)).map_err(|_| Denial::BadToken)?;
-        Ok(Some((claims, token)))
+        let mut caller = Extensions::new();
+        caller.insert(claims);
+        caller.insert(token);
+        Ok(caller)
+    }
+
+    pub(super) fn revocation_check<C>(&self, claims: &Claims<C>) -> Option<Check> {
+        self.revocation.as_ref().map(|check| check(claims.refresh_token_id().map(str::to_owned)))
+    }
+
+    fn scopes_for(&self, path: &str) -> impl Iterator<Item = &str> {
+        self.scopes.iter().filter(|(on, _)| on.covers(path)).map(|(_, scope)| scope.as_str())
+    }
+
+    fn authorize<'a, C>(
+        &self,
+        claims: &Claims<C>,
+        mut needed: impl Iterator<Item = &'a str>,
+        text: Cow<'_, str>,
+    ) -> Result<Token, Denial> {
+        if let Some(scope) = needed.find(|&scope| !claims.scopes().any(|has| has == scope)) {
+            return Err(Denial::Scope(scope.to_owned()));
+        }
+        Token::expiring(text, self.verifier.end_of(claims)).map_err(|_| Denial::BadToken)
     }
 
     fn token<'a, B>(&self, request: &'a Request<B>) -> Option<Cow<'a, str>> {

@@ -9,7 +9,7 @@ use tower::Service;
 
 use super::denial::Protocol;
 use super::future::{State, VerifyFuture};
-use super::rules::Rules;
+use super::rules::{Admission, Rules};
 
 /// The service that [`VerifyLayer`](super::VerifyLayer) makes.
 pub struct VerifyService<S, C = ()> {
@@ -40,14 +40,23 @@ where
 
     fn call(&mut self, mut request: Request<B>) -> Self::Future {
         let (claims, token) = match self.rules.admit::<C, B>(&request) {
-            Ok(Some(caller)) => caller,
-            Ok(None) => return VerifyFuture(State::Called(self.inner.call(request))),
+            Ok(Admission::Caller(claims, token)) => (claims, token),
+            Ok(Admission::Anonymous) => {
+                return VerifyFuture(State::Called(self.inner.call(request)));
+            }
+            #[cfg(feature = "jwks")]
+            Ok(Admission::UnknownKey(check)) => {
+                // Anyone can cause this wait, so it must not hold what `poll_ready` has reserved.
+                self.inner = self.inner.clone();
+                let protocol = Protocol::of(request.headers());
+                let call = Box::new((self.inner.clone(), request));
+                return VerifyFuture(State::Checking(check, Some(call), protocol));
+            }
             Err(denial) => {
                 return VerifyFuture(State::Denied(denial, Protocol::of(request.headers())));
             }
         };
-        let id = || claims.refresh_token_id().map(str::to_owned);
-        let check = self.rules.revocation.as_ref().map(|check| check(id()));
+        let check = self.rules.revocation_check(&claims);
         request.extensions_mut().insert(claims);
         request.extensions_mut().insert(token);
         let Some(check) = check else {
