@@ -31,6 +31,8 @@
 //! [`stream`] that has delivered messages cannot be replayed, and reconnects instead.
 #![forbid(unsafe_code)]
 
+#[cfg(any(feature = "command", feature = "file", feature = "keyring", feature = "redis"))]
+mod date;
 mod loopback;
 mod rt;
 mod telemetry;
@@ -110,6 +112,8 @@ mod manual {
         sources "../docs/sources.md"
         #[cfg(feature = "oauth2-jwt")]
         oauth2 "../docs/oauth2.md"
+        #[cfg(all(feature = "command", feature = "file"))]
+        command "../docs/command.md"
         #[cfg(feature = "file")]
         stores "../docs/stores.md"
         #[cfg(feature = "_database")]

@@ -11,6 +11,8 @@ mod file;
 pub(crate) mod function;
 #[cfg(feature = "_http")]
 mod http;
+#[cfg(any(feature = "file", feature = "command"))]
+mod json_token;
 #[cfg(feature = "oauth2")]
 mod oauth2;
 #[cfg(any(feature = "file", feature = "command"))]

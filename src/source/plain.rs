@@ -1,7 +1,8 @@
-//! A token that another program got, and hands over as plain text.
+//! A token that another program got, and hands over as plain text or in JSON.
 
 use std::time::Duration;
 
+use super::json_token::{self, Fault};
 use crate::rt::wall_clock;
 use crate::text;
 use crate::token::{CachedTokens, JwtTimes, SourceError, Token};
@@ -20,10 +21,19 @@ pub(super) fn read(
 ) -> Result<CachedTokens, SourceError> {
     let failed = |why: &str| SourceError::transient(format!("{origin}: {why}"));
     let text = text::decode(bytes).ok_or_else(|| failed("it is neither UTF-8 nor UTF-16"))?;
+    let (text, stated) = match json_token::is_json(&text) {
+        false => (text, None),
+        true => json_token::read(&text, wall_clock()).map_err(|fault| match fault {
+            Fault::Malformed => failed("its JSON is malformed, or has other text around it"),
+            Fault::NoToken => SourceError::misconfigured(format!(
+                "{origin}: its JSON has no token under a known key, such as `access_token`"
+            )),
+        })?,
+    };
     let token = Token::new(text).map_err(|error| failed(&error.to_string()))?;
     let left = JwtTimes::read(token.expose())
         .and_then(|jwt| jwt.expires_at.duration_since(wall_clock()).ok());
-    let lifetime = left.into_iter().chain(max_age).min();
+    let lifetime = left.into_iter().chain(stated).chain(max_age).min();
     // With less, a program that hands out one token to its end would be asked in a loop.
     let lifetime = lifetime.map(|lifetime| lifetime.max(Duration::from_secs(1)));
     Ok(CachedTokens::new(token.expose()).with_lifetime(lifetime.unwrap_or_default()))

@@ -4,9 +4,8 @@ use std::fmt::Write as _;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use serde_json::{Map, Value};
-use time::OffsetDateTime;
-use time::format_description::well_known::{Iso8601, Rfc2822, Rfc3339};
 
+use crate::date::unix_seconds as seconds;
 use crate::token::CachedTokens;
 
 /// The year 3000. The format demands a number, so this one stands for "unknown".
@@ -19,7 +18,8 @@ const ISSUED_AT: &str = "issued_at";
 const ROTATES: &str = "rotates";
 
 /// The keys that are ours to write.
-pub(super) const KEYS: [&str; 5] = [ID_TOKEN, REFRESH_TOKEN, EXPIRES_AT, ISSUED_AT, ROTATES];
+pub(super) const KEYS: [&str; 5] =
+    [ID_TOKEN, REFRESH_TOKEN, EXPIRES_AT, ISSUED_AT, ROTATES];
 
 pub(super) fn fields(tokens: &CachedTokens) -> Map<String, Value> {
     let seconds = |at: SystemTime| at.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs_f64();
@@ -71,25 +71,6 @@ pub(super) fn has_unclear_expiry(json: &str) -> bool {
 pub(super) fn finite_expiry(key: &str, seconds: f64) -> Option<f64> {
     let seconds = if seconds.is_nan() { NO_EXPIRY } else { seconds.clamp(0.0, NO_EXPIRY) };
     (key == EXPIRES_AT).then_some(seconds)
-}
-
-fn seconds(value: &Value) -> Option<f64> {
-    let text = value.as_str().map(str::trim);
-    let number = value.as_f64().or_else(|| text?.parse().ok()).or_else(|| date(text?));
-    // As seconds, these are thirty millennia away. They are JavaScript's milliseconds.
-    let scaled = |n: f64| if (1e12..1e13).contains(&n) { n / 1000.0 } else { n };
-    number.filter(|n| !n.is_nan()).map(scaled)
-}
-
-/// A date with its zone, in Unix seconds. Without a zone, a date could be any of 26 hours.
-fn date(text: &str) -> Option<f64> {
-    // Programs differ in the spaces that they put around the time, and in their name for UTC.
-    let iso = text.replace("+0000 UTC", "Z").replace("UTC", "Z").replace("GMT", "Z");
-    let iso = if iso.contains('T') { iso } else { iso.replacen(' ', "T", 1) }.replace(' ', "");
-    let date = OffsetDateTime::parse(text, &Rfc3339)
-        .or_else(|_| OffsetDateTime::parse(text, &Rfc2822))
-        .or_else(|_| OffsetDateTime::parse(&iso, &Iso8601::DEFAULT));
-    date.ok().map(|date| (date - OffsetDateTime::UNIX_EPOCH).as_seconds_f64())
 }
 
 fn time(seconds: f64) -> SystemTime {

@@ -1,25 +1,32 @@
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use tonic_reauth::TokenErrorKind::{Misconfigured, Unavailable};
 use tonic_reauth::source::CommandSource;
 use tonic_reauth::{Token, TokenError, TokenManager};
 
-use crate::common::promptly;
+use crate::common::{Logs, promptly};
 
-async fn get(source: CommandSource) -> Result<Token, TokenError> {
+pub(super) fn shell(script: &str) -> CommandSource {
+    CommandSource::new("sh").args(["-c", script])
+}
+
+fn print(text: &str) -> CommandSource {
+    CommandSource::new("printf").args(["%s\n", text])
+}
+
+pub(super) async fn get(source: CommandSource) -> Result<Token, TokenError> {
     promptly(TokenManager::builder(source).build().get()).await
 }
 
 #[tokio::test]
 async fn arguments_reach_the_program_as_they_are() {
     let text = "a b;$(echo c) * '\"";
-    let token = get(CommandSource::new("printf").args(["%s\n", text])).await.unwrap();
+    let token = get(print(text)).await.unwrap();
     assert_eq!(token.expose(), text);
 }
 
 #[tokio::test]
 async fn a_failure_names_the_program_and_quotes_none_of_its_output() {
-    let shell = |script| CommandSource::new("sh").args(["-c", script]);
     let slow = shell("echo secret; exec sleep 60").timeout(Duration::from_millis(50));
     for (source, kind, message) in [
         (shell("echo secret; echo secret >&2; exit 3"), Unavailable, "`sh`: it failed"),
@@ -36,4 +43,77 @@ async fn a_failure_names_the_program_and_quotes_none_of_its_output() {
             "{shown}"
         );
     }
+}
+
+#[tokio::test]
+async fn json_gives_its_token_and_its_expiry() {
+    let logs = Logs::capture();
+    let in_2100 = Some(SystemTime::UNIX_EPOCH + Duration::from_secs(4_102_444_800));
+    for (json, expiry) in [
+        (
+            r#"{"status": {"token": "printed-1", "expirationTimestamp": "2100-01-01T00:00:00Z"}}"#,
+            in_2100,
+        ),
+        ("{\r\n  \"accessToken\": \"printed-1\",\r\n  \"expires_on\": 4102444800\r\n}", in_2100),
+        (r#"{"accessToken": "printed-1"}"#, None),
+        (r#""printed\u002d1""#, None),
+    ] {
+        let token = get(print(json)).await.unwrap();
+        assert_eq!(token.expose(), "printed-1");
+        let minute = |at: SystemTime| {
+            (at.duration_since(SystemTime::UNIX_EPOCH).unwrap().as_secs() + 30) / 60
+        };
+        assert_eq!(token.expires_at().map(minute), expiry.map(minute), "{json}");
+    }
+    let logs = logs.take();
+    assert!(logs.contains("new token in use") && !logs.contains("printed-1"));
+    for text in ["12345", "{SHA}abc", "nullable"] {
+        assert_eq!(get(print(text)).await.unwrap().expose(), text);
+    }
+}
+
+#[tokio::test]
+async fn other_json_is_neither_a_token_nor_quoted() {
+    let logs = Logs::capture();
+    for (text, kind) in [
+        (r#"{"refresh_token":"printed-2"}"#, Misconfigured),
+        (r#"{"kind":"ExecCredential","status":{"clientKeyData":"printed-2"}}"#, Misconfigured),
+        (r#"{"token":{"value":"printed-2"}}"#, Misconfigured),
+        (r#"["printed-2"]"#, Misconfigured),
+        ("{}", Misconfigured),
+        ("null", Misconfigured),
+        ("false", Misconfigured),
+        (r#"{"token":"printed-2"#, Unavailable),
+        (r#"Warning: {"token":"printed-2"}"#, Unavailable),
+        ("{'token': 'printed-2'}", Unavailable),
+    ] {
+        let error = get(print(text)).await.unwrap_err();
+        let shown = format!("{error:?}");
+        assert!(error.kind() == kind && shown.contains("JSON"), "{text}: {shown}");
+        assert!(!shown.contains("printed-2"), "{shown}");
+    }
+    let logs = logs.take();
+    assert!(logs.contains("its JSON") && !logs.contains("printed-2"));
+}
+
+#[tokio::test]
+async fn stderr_is_shown_on_request_without_the_token() {
+    let logs = Logs::capture();
+    for (script, ending) in [
+        (
+            "printf 'not logged in\\r\\n  run login\\n' >&2; exit 1",
+            "it said: not logged in run login",
+        ),
+        ("echo no account >&2", "it is empty; it said: no account"),
+        ("yes noise | head -n 100000 >&2; echo the reason >&2; exit 1", "noise the reason"),
+        ("echo printed-3; echo got printed-3 >&2; exit 1", "it said: got [redacted]"),
+        ("exit 1", "(exit status: 1)"),
+    ] {
+        let error = get(shell(script).show_stderr()).await.unwrap_err().to_string();
+        assert!(error.ends_with(ending) && error.len() < 2200, "{error}");
+    }
+    let noisy = shell("yes printed-3 | head -n 100000 >&2; echo printed-3").show_stderr();
+    assert_eq!(get(noisy).await.unwrap().expose(), "printed-3");
+    let logs = logs.take();
+    assert!(logs.contains("not logged in") && !logs.contains("printed-3"));
 }

@@ -32,11 +32,23 @@ async fn a_file_reads_as_its_token_or_is_named_and_not_quoted() {
     assert_eq!(get().await.unwrap_err().kind(), TokenErrorKind::Unavailable);
 
     let utf16: Vec<_> = "\u{feff}secret\r\n".encode_utf16().flat_map(u16::to_le_bytes).collect();
-    for bytes in [&b"secret"[..], b"secret\n", b"\xef\xbb\xbfsecret\r\n", &utf16] {
+    for bytes in [
+        &b"secret"[..],
+        b"secret\n",
+        br#"{"access_token":"secret"}"#,
+        b"\xef\xbb\xbfsecret\r\n",
+        &utf16,
+    ] {
         fs::write(&path, bytes).unwrap();
         assert_eq!(get().await.unwrap().expose(), "secret");
     }
-    for bytes in [&b""[..], b"secret\nsecret", b"secret\xff", &b"secret".repeat(100_000)] {
+    for bytes in [
+        &b""[..],
+        b"secret\nsecret",
+        b"secret\xff",
+        br#"{"a":"secret"}"#,
+        &b"secret".repeat(100_000),
+    ] {
         fs::write(&path, bytes).unwrap();
         let shown = format!("{:?}", get().await.unwrap_err());
         assert!(shown.contains(path.to_str().unwrap()) && !shown.contains("secret"), "{shown}");

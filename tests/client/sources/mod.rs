@@ -6,6 +6,8 @@ mod browser;
 mod cognito;
 #[cfg(all(feature = "command", unix))]
 mod command;
+#[cfg(all(feature = "command", unix))]
+mod command_children;
 #[cfg(feature = "oauth2")]
 mod device;
 #[cfg(all(feature = "file", unix))]
