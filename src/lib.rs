@@ -112,6 +112,8 @@ mod manual {
         sources "../docs/sources.md"
         #[cfg(feature = "oauth2-jwt")]
         oauth2 "../docs/oauth2.md"
+        #[cfg(feature = "cognito-srp")]
+        cognito "../docs/cognito.md"
         #[cfg(all(feature = "command", feature = "file"))]
         command "../docs/command.md"
         #[cfg(feature = "file")]

@@ -280,7 +280,9 @@ impl Refresh {
         if let Err(error) = &token {
             // The old refresh token may be spent, so a new one is kept though the reply is useless.
             let Some(refresh_token) = tokens.refresh_token() else { return Ok(Err(error.clone())) };
-            tokens = CachedTokens::new("").with_refresh_token(refresh_token);
+            tokens = CachedTokens::new("")
+                .with_refresh_token(refresh_token)
+                .with_device_key(tokens.device_key().unwrap_or_default());
         }
         let tokens = self.save(store, tokens, spent.as_ref()).await?;
         let after_rejection = self.context.reason().is_rejection();

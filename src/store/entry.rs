@@ -16,10 +16,11 @@ const REFRESH_TOKEN: &str = "refresh_token";
 const EXPIRES_AT: &str = "expires_at";
 const ISSUED_AT: &str = "issued_at";
 const ROTATES: &str = "rotates";
+const DEVICE_KEY: &str = "device_key";
 
 /// The keys that are ours to write.
-pub(super) const KEYS: [&str; 5] =
-    [ID_TOKEN, REFRESH_TOKEN, EXPIRES_AT, ISSUED_AT, ROTATES];
+pub(super) const KEYS: [&str; 6] =
+    [ID_TOKEN, REFRESH_TOKEN, EXPIRES_AT, ISSUED_AT, ROTATES, DEVICE_KEY];
 
 pub(super) fn fields(tokens: &CachedTokens) -> Map<String, Value> {
     let seconds = |at: SystemTime| at.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs_f64();
@@ -29,6 +30,7 @@ pub(super) fn fields(tokens: &CachedTokens) -> Map<String, Value> {
         Some(tokens.expires_at().map_or(NO_EXPIRY, seconds).into()),
         tokens.issued_at().map(|at| seconds(at).into()),
         tokens.rotation_seen().then_some(true.into()),
+        tokens.device_key().map(Value::from),
     ];
     KEYS.into_iter().zip(values).filter_map(|(key, value)| Some((key.to_owned(), value?))).collect()
 }
@@ -56,7 +58,7 @@ pub(super) fn read(json: &str) -> Option<CachedTokens> {
     if field(ROTATES).and_then(Value::as_bool) == Some(true) {
         tokens = tokens.with_rotation_seen();
     }
-    Some(tokens)
+    Some(tokens.with_device_key(text(DEVICE_KEY).unwrap_or_default()))
 }
 
 /// Whether the entry has an expiry that [`read`] could only count as past.

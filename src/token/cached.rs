@@ -27,6 +27,7 @@ const MAX_LIFETIME: Duration = Duration::from_secs(100 * 365 * 24 * 60 * 60);
 pub struct CachedTokens {
     id_token: SecretString,
     refresh_token: Option<SecretString>,
+    device_key: Option<Box<str>>,
     issued_at: Option<SystemTime>,
     expires_at: Option<SystemTime>,
     /// Whether this login's provider has been seen to replace a refresh token when it is used.
@@ -39,6 +40,7 @@ impl CachedTokens {
         Self {
             id_token: trimmed(id_token.into()),
             refresh_token: None,
+            device_key: None,
             issued_at: None,
             expires_at: None,
             rotation_seen: false,
@@ -50,6 +52,14 @@ impl CachedTokens {
     pub fn with_refresh_token(mut self, refresh_token: impl Into<String>) -> Self {
         self.refresh_token =
             Some(trimmed(refresh_token.into())).filter(|token| !token.expose_secret().is_empty());
+        self
+    }
+
+    /// Sets the key of the device that the refresh token is tied to. An empty one means none.
+    #[must_use]
+    pub fn with_device_key(mut self, device_key: impl Into<String>) -> Self {
+        self.device_key =
+            Some(device_key.into().trim()).filter(|key| !key.is_empty()).map(Box::from);
         self
     }
 
@@ -89,6 +99,11 @@ impl CachedTokens {
     /// The token that the source exchanges for the next id token. Keep it out of logs.
     pub fn refresh_token(&self) -> Option<&str> {
         self.refresh_token.as_ref().map(ExposeSecret::expose_secret)
+    }
+
+    /// The key that has to go with the refresh token, in a Cognito pool that remembers devices.
+    pub fn device_key(&self) -> Option<&str> {
+        self.device_key.as_deref()
     }
 
     /// When the id token was issued, if that is known.

@@ -17,6 +17,8 @@ mod moto;
 mod nginx;
 mod oidc;
 mod provider;
+#[cfg(feature = "cognito-srp")]
+mod pycognito;
 mod pyjwt;
 mod python_client;
 mod redis;

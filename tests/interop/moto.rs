@@ -2,7 +2,7 @@ use std::process::Command;
 use std::sync::{Arc, Mutex};
 
 use serde_json::{Value, json};
-use tonic_reauth::source::CognitoSource;
+use tonic_reauth::source::{CognitoSource, CognitoSourceBuilder};
 use tonic_reauth::*;
 
 use crate::common::peer::{Peer, http_client};
@@ -22,7 +22,30 @@ async fn admin(moto: &Peer, operation: &str, body: Value) -> Value {
 
 #[tokio::test]
 #[ignore = "needs moto: run scripts/interop"]
-async fn a_password_login_refreshes_until_a_sign_out_leads_to_the_policy() {
+async fn a_password_login_refreshes_by_the_older_flow() {
+    refreshes_until_a_sign_out_leads_to_the_policy(|source, _| source.refresh_token_auth()).await;
+}
+
+#[tokio::test]
+#[ignore = "needs moto: run scripts/interop"]
+async fn the_older_flow_is_found_without_a_setting() {
+    refreshes_until_a_sign_out_leads_to_the_policy(|source, _| source).await;
+}
+
+/// moto checks the steps, but not the proof.
+#[cfg(feature = "cognito-srp")]
+#[tokio::test]
+#[ignore = "needs moto: run scripts/interop"]
+async fn an_srp_login_refreshes() {
+    refreshes_until_a_sign_out_leads_to_the_policy(|source, pool| {
+        source.srp_password(pool, "Pa55word!")
+    })
+    .await;
+}
+
+async fn refreshes_until_a_sign_out_leads_to_the_policy(
+    set_up: fn(CognitoSourceBuilder, &str) -> CognitoSourceBuilder,
+) {
     let mut moto = Peer::new();
     let port = moto.port.to_string();
     moto.start(Command::new("moto_server").args(["-H", "127.0.0.1", "-p", &port])).await;
@@ -39,9 +62,8 @@ async fn a_password_login_refreshes_until_a_sign_out_leads_to_the_policy() {
         .client_secret(client["ClientSecret"].as_str().unwrap())
         .endpoint(moto.url())
         .password("Pa55word!")
-        .refresh_token_auth()
         .use_access_token();
-    let tokens = TokenManager::builder(source.build().unwrap())
+    let tokens = TokenManager::builder(set_up(source, pool.as_str().unwrap()).build().unwrap())
         .account("alice")
         .policy(move |_, error: &TokenError| {
             noted.lock().unwrap().push(error.kind());

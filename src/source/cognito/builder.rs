@@ -4,8 +4,11 @@ use std::sync::Arc;
 
 use secrecy::SecretString;
 
+use super::device::Unconfirmed;
 use super::login::Ask;
-use super::{CodePrompt, CognitoSource};
+use super::refresh::Flow;
+use super::{CodePrompt, CognitoSource, region};
+use crate::rt::Mutex;
 use crate::source::http::{Http, HttpClient};
 use crate::token::{BoxError, SourceError};
 
@@ -15,11 +18,16 @@ pub(super) struct Config {
     pub(super) client_secret: Option<SecretString>,
     pub(super) username: Option<String>,
     pub(super) password: Option<SecretString>,
+    /// Set if the password is proved by SRP.
+    pub(super) srp_pool_id: Option<String>,
     pub(super) ask: Option<Ask>,
     pub(super) custom_auth: bool,
     pub(super) refresh_token_auth: bool,
     pub(super) use_access_token: bool,
     pub(super) http: Http,
+    // What the source learns as it runs. Its clones share that.
+    pub(super) refresh_flow: Mutex<Flow>,
+    pub(super) unconfirmed: Unconfirmed,
 }
 
 /// Sets up a [`CognitoSource`]. With no way to log in, it only refreshes stored tokens.
@@ -60,6 +68,20 @@ impl CognitoSourceBuilder {
     /// answers the second factor.
     pub fn password(mut self, password: impl Into<String>) -> Self {
         self.config.password = Some(password.into().into());
+        self.config.srp_pool_id = None;
+        self
+    }
+
+    /// Like [`password`](Self::password), but proves the password without sending it (`USER_SRP_AUTH`),
+    /// which a default app client asks for. `user_pool_id` looks like `us-west-2_Ab12Cd34E`.
+    #[cfg(feature = "cognito-srp")]
+    pub fn srp_password(
+        mut self,
+        user_pool_id: impl Into<String>,
+        password: impl Into<String>,
+    ) -> Self {
+        self = self.password(password);
+        self.config.srp_pool_id = Some(user_pool_id.into().trim().to_owned());
         self
     }
 
@@ -75,8 +97,8 @@ impl CognitoSourceBuilder {
         self
     }
 
-    /// Refreshes by `REFRESH_TOKEN_AUTH`, not `GetTokensFromRefreshToken`. That is for emulators, and
-    /// pools that do not rotate refresh tokens.
+    /// Refreshes by `REFRESH_TOKEN_AUTH` alone. By default the source falls back to that when an
+    /// endpoint, such as an emulator, lacks `GetTokensFromRefreshToken`.
     pub fn refresh_token_auth(mut self) -> Self {
         self.config.refresh_token_auth = true;
         self
@@ -109,21 +131,32 @@ impl CognitoSourceBuilder {
     ///
     /// # Errors
     ///
-    /// If the region or the client id is malformed, or the endpoint is malformed or not encrypted.
+    /// If the region, the client id or the user pool id is malformed, or the endpoint is malformed or
+    /// not encrypted.
     pub fn build(self) -> Result<CognitoSource, SourceError> {
         let Self { config, region, endpoint } = self;
-        if region.is_empty()
-            || !region.bytes().all(|b| matches!(b, b'a'..=b'z' | b'0'..=b'9' | b'-'))
-        {
+        let Some(regional) = region::endpoint(&region) else {
             return Err(SourceError::misconfigured(format!("{region:?} is not an AWS region")));
-        }
+        };
         if config.client_id.trim().is_empty() {
             return Err(SourceError::misconfigured("the client id is empty"));
         }
-        let domain = if region.starts_with("cn-") { "amazonaws.com.cn" } else { "amazonaws.com" };
-        let url = endpoint.unwrap_or_else(|| format!("https://cognito-idp.{region}.{domain}/"));
+        // The id is not quoted: with the arguments swapped, it is the password.
+        if config.srp_pool_id.as_deref().is_some_and(|id| !is_pool_id(id)) {
+            let why = "the user pool id does not look like `us-west-2_Ab12Cd34E`";
+            return Err(SourceError::misconfigured(why));
+        }
+        let url = endpoint.unwrap_or(regional);
         Ok(CognitoSource { url: config.http.check("endpoint", &url)?, config: Arc::new(config) })
     }
+}
+
+fn is_pool_id(id: &str) -> bool {
+    id.split_once('_').is_some_and(|(region, name)| {
+        region::endpoint(region).is_some()
+            && !name.is_empty()
+            && name.bytes().all(|byte| byte.is_ascii_alphanumeric())
+    })
 }
 
 impl fmt::Debug for CognitoSourceBuilder {

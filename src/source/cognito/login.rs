@@ -1,7 +1,7 @@
 //! A login: the first call, and the challenges that follow it.
 
 use secrecy::ExposeSecret as _;
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::{CognitoSource, api};
 use crate::rt::BoxFuture;
@@ -70,6 +70,10 @@ impl CognitoSource {
 
     async fn start(&self, username: &str) -> Result<Reply, SourceError> {
         let config = &self.config;
+        #[cfg(feature = "cognito-srp")]
+        if let (Some(pool_id), Some(password)) = (&config.srp_pool_id, &config.password) {
+            return self.prove_password(pool_id, username, password.expose_secret()).await;
+        }
         let (flow, mut parameters) = match (&config.password, &config.ask) {
             (Some(password), _) => {
                 ("USER_PASSWORD_AUTH", json!({ "PASSWORD": password.expose_secret() }))
@@ -103,13 +107,7 @@ impl CognitoSource {
         // From here on Cognito wants its own name for the user, not an alias.
         let given = |key| text(&challenge.json["ChallengeParameters"], key);
         let username = given("USER_ID_FOR_SRP").or(given("USERNAME")).unwrap_or(username);
-        let responses = self.with_hash(username, json!({ "USERNAME": username, field: answer }));
-        let name: &Value = &challenge.json["ChallengeName"];
-        let mut body = json!({ "ChallengeName": name, "ChallengeResponses": responses });
-        if let Some(session) = text(&challenge.json, "Session") {
-            body["Session"] = session.into();
-        }
-        self.call("RespondToAuthChallenge", body).await
+        self.answer(challenge, username, json!({ field: answer })).await
     }
 }
 

@@ -2,7 +2,12 @@
 
 mod api;
 mod builder;
+mod device;
 mod login;
+mod refresh;
+mod region;
+#[cfg(feature = "cognito-srp")]
+mod srp;
 
 use std::fmt;
 use std::sync::Arc;
@@ -15,7 +20,7 @@ use self::builder::Config;
 pub use self::login::CodePrompt;
 use super::reply::{Reply, seconds, text};
 use super::{TokenRequest, TokenSource};
-use crate::token::{CachedTokens, JwtTimes, SourceError, TokenErrorKind, unverified_claims};
+use crate::token::{CachedTokens, JwtTimes, SourceError, TokenErrorKind};
 
 /// Gets tokens from an AWS Cognito user pool. It needs no AWS credentials.
 ///
@@ -54,18 +59,6 @@ impl CognitoSource {
         self.config.username.as_deref().unwrap_or(request.account())
     }
 
-    async fn refresh(&self, request: &TokenRequest, token: &str) -> Result<Reply, SourceError> {
-        if !self.config.refresh_token_auth {
-            let body = self.with_secret(json!({ "RefreshToken": token }));
-            return self.call("GetTokensFromRefreshToken", body).await;
-        }
-        // This flow's hash is over the pool's own name for the user, which an e-mail alias is not.
-        let claims = request.previous_token().and_then(unverified_claims).unwrap_or_default();
-        let username = text(&claims, "cognito:username").or(text(&claims, "username"));
-        let username = username.unwrap_or(self.username(request));
-        self.initiate("REFRESH_TOKEN_AUTH", username, json!({ "REFRESH_TOKEN": token })).await
-    }
-
     /// Every field of the result is optional.
     fn tokens(&self, reply: &Reply) -> Result<CachedTokens, SourceError> {
         api::check(reply)?;
@@ -92,13 +85,21 @@ impl CognitoSource {
 
 impl TokenSource for CognitoSource {
     async fn fetch(&self, request: TokenRequest) -> Result<CachedTokens, SourceError> {
-        self.tokens(&match request.refresh_token() {
-            Some(token) => self.refresh(&request, token).await?,
-            None => self.log_in(self.username(&request)).await?,
-        })
+        let (reply, device_key) = match request.refresh_token() {
+            Some(token) => {
+                self.confirm_device(request.account()).await?;
+                let key = device::key_of(&request);
+                (self.refresh(&request, token, key.as_deref()).await?, key)
+            }
+            None => (self.log_in(self.username(&request)).await?, None),
+        };
+        let tokens = self.tokens(&reply)?;
+        let device_key = self.adopt_device(request.account(), &reply).await.or(device_key);
+        Ok(tokens.with_device_key(device_key.unwrap_or_default()))
     }
 
     async fn revoke(&self, request: TokenRequest) -> Result<(), SourceError> {
+        self.config.unconfirmed.lock().remove(request.account());
         let Some(token) = request.refresh_token() else { return Ok(()) };
         let reply = self.call("RevokeToken", self.with_secret(json!({ "Token": token }))).await?;
         // A token that is refused has ended already.

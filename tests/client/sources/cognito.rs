@@ -7,7 +7,7 @@ use tonic_reauth::{BoxError, RefreshFailureAction, TokenManager};
 
 use super::pool::{CODE, EMAIL, MockPool, Pool};
 
-fn manager(source: CognitoSourceBuilder) -> (TokenManager, MemoryStore) {
+pub(super) fn manager(source: CognitoSourceBuilder) -> (TokenManager, MemoryStore) {
     let store = MemoryStore::new();
     let builder = TokenManager::builder(source.build().unwrap()).store(store.clone(), EMAIL);
     (builder.policy(RefreshFailureAction::Raise).build(), store)
@@ -130,5 +130,65 @@ fn the_region_names_the_host_and_nothing_else() {
     assert!(shown.contains("cognito-idp.us-west-2.amazonaws.com") && !shown.contains("hunter2"));
     for region in ["", "other.test/", "US West"] {
         assert!(build(region).unwrap_err().to_string().contains("not an AWS region"));
+    }
+}
+
+#[test]
+fn each_partition_has_its_own_domain() {
+    for (region, domain) in [
+        ("eu-central-1", "amazonaws.com"),
+        ("us-gov-west-1", "amazonaws.com"),
+        ("cn-north-1", "amazonaws.com.cn"),
+        ("eusc-de-east-1", "amazonaws.eu"),
+        ("us-iso-east-1", "c2s.ic.gov"),
+        ("us-isob-east-1", "sc2s.sgov.gov"),
+        ("eu-isoe-west-1", "cloud.adc-e.uk"),
+        ("us-isof-south-1", "csp.hci.ic.gov"),
+    ] {
+        let shown = format!("{:?}", CognitoSource::builder(region, "app").build().unwrap());
+        assert!(shown.contains(&format!("\"cognito-idp.{region}.{domain}\"")), "{shown}");
+    }
+}
+
+#[cfg(feature = "cognito-srp")]
+#[tokio::test]
+async fn an_srp_login_goes_on_to_a_second_factor_and_a_device() {
+    let logs = crate::common::Logs::capture();
+    let pool = Pool { password_challenge: Some("EMAIL_OTP"), ..Pool::default() };
+    let mock = MockPool::start(Pool { remembers_devices: true, has_secret: true, ..pool }).await;
+    let source = mock.source().srp_password("us-west-2_Pool", "hunter2").email_otp(person(1));
+    let shown = format!("{source:?}");
+    let (tokens, _) = manager(source);
+    tokens.get().await.unwrap();
+    tokens.refresh_and_get().await.unwrap();
+    let calls = "USER_SRP_AUTH PASSWORD_VERIFIER EMAIL_OTP ConfirmDevice GetTokensFromRefreshToken";
+    assert_eq!(mock.pool().calls.join(" "), calls);
+    let shown = format!("{shown} {tokens:?} {}", logs.take());
+    assert!(shown.contains("new token in use"));
+    for secret in ["hunter2", "c2VjcmV0IGJsb2Nr", "access-3", "refresh-3", super::pool::SECRET] {
+        assert!(!shown.contains(secret), "{secret}");
+    }
+}
+
+#[cfg(feature = "cognito-srp")]
+#[tokio::test]
+async fn srp_names_a_bad_pool_id_or_challenge() {
+    let mock = MockPool::start(Pool::default()).await;
+    for pool_id in ["", "hunter2", "us-west-2_", "_hunter2", "us-west-2:hunter2", "a_b_hunter2"] {
+        let error = format!("{:?}", mock.source().srp_password(pool_id, "x").build().unwrap_err());
+        assert!(error.contains("user pool id") && !error.contains("hunter2"), "{error}");
+    }
+    for (reply, message) in [
+        (r#"{"ChallengeName":"PASSWORD_VERIFIER"}"#, "has no SECRET_BLOCK"),
+        (
+            r#"{"ChallengeName":"PASSWORD_VERIFIER","ChallengeParameters":
+                {"SECRET_BLOCK":"AAAA","USER_ID_FOR_SRP":"u","SALT":"é","SRP_B":"1"}}"#,
+            "is malformed",
+        ),
+    ] {
+        mock.pool().canned = vec![("USER_SRP_AUTH", (200, reply))];
+        let (tokens, _) = manager(mock.source().srp_password("us-west-2_Pool", "hunter2"));
+        let error = tokens.refresh_and_get().await.unwrap_err();
+        assert!(error.to_string().contains(message), "{error}");
     }
 }

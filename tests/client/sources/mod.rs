@@ -4,6 +4,8 @@ mod assertions;
 mod browser;
 #[cfg(feature = "cognito")]
 mod cognito;
+#[cfg(feature = "cognito")]
+mod cognito_refresh;
 #[cfg(all(feature = "command", unix))]
 mod command;
 #[cfg(all(feature = "command", unix))]

@@ -34,6 +34,11 @@ pub(crate) struct Pool {
     pub(crate) password_challenge: Option<&'static str>,
     /// Fails the next call.
     pub(crate) fault: Option<(&'static str, &'static str)>,
+    /// Each answers one call of its flow or operation with this status and body.
+    pub(crate) canned: Vec<(&'static str, (u16, &'static str))>,
+    pub(crate) remembers_devices: bool,
+    /// The last login's device key, and whether it is confirmed.
+    pub(crate) device: Option<(String, bool)>,
     /// Each call's flow, challenge or operation.
     pub(crate) calls: Vec<String>,
     /// Whether each refresh token is live.
@@ -71,7 +76,14 @@ async fn handle(
     assert_eq!(headers["content-type"], "application/x-amz-json-1.1");
     let target = headers["x-amz-target"].to_str().unwrap();
     let operation = target.strip_prefix("AWSCognitoIdentityProviderService.").unwrap();
-    match pool.lock().unwrap().answer(operation, &serde_json::from_str(&body).unwrap()) {
+    let (mut pool, body): (_, Value) = (pool.lock().unwrap(), serde_json::from_str(&body).unwrap());
+    let step = body["AuthFlow"].as_str().or(body["ChallengeName"].as_str()).unwrap_or(operation);
+    pool.calls.push(step.to_owned());
+    if let Some(at) = pool.canned.iter().position(|(name, _)| *name == step) {
+        let (_, (status, text)) = pool.canned.remove(at);
+        return (status.try_into().unwrap(), text.to_owned());
+    }
+    match pool.answer(operation, step, &body) {
         Ok(reply) => (StatusCode::OK, reply.to_string()),
         Err((name, message)) => {
             let error = json!({"__type": format!("{name}Exception"), "message": message});
@@ -81,11 +93,11 @@ async fn handle(
 }
 
 impl Pool {
-    fn answer(&mut self, operation: &str, body: &Value) -> Answer {
-        let step =
-            body["AuthFlow"].as_str().or(body["ChallengeName"].as_str()).unwrap_or(operation);
-        self.calls.push(step.to_owned());
+    fn answer(&mut self, operation: &str, step: &str, body: &Value) -> Answer {
         self.fault.take().map_or(Ok(()), Err)?;
+        if operation == "ConfirmDevice" {
+            return self.confirm(body);
+        }
         assert_eq!(body["ClientId"], "app");
         let given = match operation {
             "InitiateAuth" => &body["AuthParameters"],
@@ -107,21 +119,29 @@ impl Pool {
             "USER_PASSWORD_AUTH" if given["PASSWORD"] == "password" => {
                 match self.password_challenge {
                     Some(name) => self.challenge(name),
-                    None => self.issue(true),
+                    None => self.log_in(),
                 }
             }
             "USER_PASSWORD_AUTH" => Err(("NotAuthorized", "Incorrect username or password.")),
+            // The interop tests check the proof itself.
+            "USER_SRP_AUTH" => self.challenge("PASSWORD_VERIFIER"),
+            "PASSWORD_VERIFIER" => match self.password_challenge {
+                Some(name) => self.challenge(name),
+                None => self.log_in(),
+            },
             "USER_AUTH" if given["PREFERRED_CHALLENGE"] == "EMAIL_OTP" && !self.offers_choice => {
                 self.challenge("EMAIL_OTP")
             }
             "USER_AUTH" => self.challenge("SELECT_CHALLENGE"),
             "SELECT_CHALLENGE" if given["ANSWER"] == "EMAIL_OTP" => self.challenge("EMAIL_OTP"),
-            "EMAIL_OTP" if given["EMAIL_OTP_CODE"] == CODE => self.issue(true),
+            "EMAIL_OTP" if given["EMAIL_OTP_CODE"] == CODE => self.log_in(),
             "EMAIL_OTP" => Err(("CodeMismatch", "Invalid code provided")),
-            "CUSTOM_CHALLENGE" if given["ANSWER"] == CODE => self.issue(true),
+            "CUSTOM_CHALLENGE" if given["ANSWER"] == CODE => self.log_in(),
             "CUSTOM_AUTH" | "CUSTOM_CHALLENGE" => self.challenge("CUSTOM_CHALLENGE"),
-            "GetTokensFromRefreshToken" => self.refresh(&given["RefreshToken"]),
-            "REFRESH_TOKEN_AUTH" => self.refresh(&given["REFRESH_TOKEN"]),
+            "GetTokensFromRefreshToken" => {
+                self.refresh(&given["RefreshToken"], &given["DeviceKey"])
+            }
+            "REFRESH_TOKEN_AUTH" => self.refresh(&given["REFRESH_TOKEN"], &given["DEVICE_KEY"]),
             "RevokeToken" => {
                 self.refresh_tokens.remove(given["Token"].as_str().unwrap());
                 Ok(json!({}))
@@ -133,12 +153,43 @@ impl Pool {
     fn challenge(&mut self, name: &'static str) -> Answer {
         let session = format!("a-session-of-20-or-more-{}", self.calls.len());
         self.session = Some((session.clone(), name));
-        let parameters = json!({"USERNAME": USERNAME, "CODE_DELIVERY_DESTINATION": "y***@e***"});
+        let parameters = match name {
+            "PASSWORD_VERIFIER" => json!({"USERNAME": USERNAME, "USER_ID_FOR_SRP": USERNAME,
+                "SALT": "5a17", "SRP_B": "b0b", "SECRET_BLOCK": "c2VjcmV0IGJsb2Nr"}),
+            _ => json!({"USERNAME": USERNAME, "CODE_DELIVERY_DESTINATION": "y***@e***"}),
+        };
         Ok(json!({"ChallengeName": name, "Session": session, "ChallengeParameters": parameters,
             "AvailableChallenges": ["PASSWORD", "EMAIL_OTP"]}))
     }
 
-    fn refresh(&mut self, token: &Value) -> Answer {
+    fn log_in(&mut self) -> Answer {
+        let mut reply = self.issue(true)?;
+        if self.remembers_devices {
+            let key = format!("us-west-2_{}", self.calls.len());
+            reply["AuthenticationResult"]["NewDeviceMetadata"] =
+                json!({"DeviceKey": key, "DeviceGroupKey": "-group"});
+            self.device = Some((key, false));
+        }
+        Ok(reply)
+    }
+
+    fn confirm(&mut self, body: &Value) -> Answer {
+        let (key, confirmed) = self.device.as_mut().unwrap();
+        assert_eq!(body["DeviceKey"], *key);
+        assert_eq!(body["AccessToken"], key.replace("us-west-2_", "access-"));
+        assert!(body["ClientId"].is_null(), "the operation has no such field");
+        if cfg!(feature = "cognito-srp") {
+            let verifier = &body["DeviceSecretVerifierConfig"];
+            assert!(verifier["PasswordVerifier"].is_string() && verifier["Salt"].is_string());
+        }
+        *confirmed = true;
+        Ok(json!({"UserConfirmationNecessary": false}))
+    }
+
+    fn refresh(&mut self, token: &Value, device: &Value) -> Answer {
+        if self.device != device.as_str().map(|key| (key.to_owned(), true)) {
+            return Err(("NotAuthorized", "Invalid Refresh Token."));
+        }
         match self.refresh_tokens.get_mut(token.as_str().unwrap()) {
             None => return Err(("NotAuthorized", "Refresh Token has been revoked")),
             Some(false) => return Err(("RefreshTokenReuse", "")),
