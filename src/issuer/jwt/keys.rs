@@ -178,7 +178,8 @@ pub struct VerifyingKey {
 }
 
 impl VerifyingKey {
-    /// A key for the tokens that name `id`, or no key at all. [`Algorithm`] says what `key` must be.
+    /// A key that verifies tokens whose `kid` is `id`, and tokens that have no `kid`. [`Algorithm`]
+    /// says what `key` must be.
     ///
     /// # Errors
     ///

@@ -40,7 +40,8 @@ impl VerifyLayer {
         Self { rules: Rules::new(verifier), claims: PhantomData }
     }
 
-    /// Reads the application's claims as a `C`, and refuses a token whose claims are not one.
+    /// Reads the application's claims as a `C`, and refuses a token whose claims do not deserialize
+    /// as that type.
     pub fn claims<C: DeserializeOwned + Clone + Send + Sync + 'static>(self) -> VerifyLayer<C> {
         VerifyLayer { rules: self.rules, claims: PhantomData }
     }
@@ -61,8 +62,8 @@ impl<C> VerifyLayer<C> {
         self
     }
 
-    /// Demands `scope` for `path` and all below it, even if that is exempt or tokens are optional. A
-    /// segment such as `{id}` stands for any.
+    /// Demands `scope` for `path` and every path below it, even if the path is exempt or tokens are
+    /// optional. A segment such as `{id}` matches any one segment.
     pub fn require_scope(mut self, path: &str, scope: &str) -> Self {
         // A blank scope is one that no token has.
         let scopes = scope.split_ascii_whitespace().chain(scope.trim().is_empty().then_some(""));
@@ -70,7 +71,8 @@ impl<C> VerifyLayer<C> {
         self
     }
 
-    /// Reads `?token=` where there is no header, as a browser's WebSocket needs. URLs end up in logs.
+    /// Reads the token from `?token=` if a request has no header, as a browser's WebSocket needs.
+    /// Use it with care, because URLs end up in logs.
     pub fn query_token(mut self) -> Self {
         self.rules.query = true;
         self
