@@ -12,14 +12,13 @@ use tonic_reauth::testing::RejectionShape;
 
 use crate::clock;
 use crate::common::EARLY_SHAPES;
-use crate::judge::{PATIENCE, RECOVERY};
+use crate::judge::{PATIENCE, RECOVERY, SHORT_LIFETIME};
 use crate::timeline::{Ending, Fault, Injected};
 use crate::world::World;
 
 /// With the recovery that follows it, this fits into the patience.
 const SHORT_SPELL: Duration = Duration::from_millis(2500);
 const LONG_SPELL: Duration = PATIENCE.saturating_add(Duration::from_secs(1));
-const SHORT_LIFETIME: Duration = Duration::from_millis(1200);
 const HOUR: Duration = Duration::from_secs(3600);
 
 const ENDINGS: [Ending; 4] =
@@ -43,6 +42,9 @@ const FAULTS: [Fault; 14] = [
 /// Each of these stops every call, once the tokens have been revoked.
 const LONG_FAULTS: [Fault; 4] =
     [Fault::FailingSource, Fault::FailingStore, Fault::ProxyLacksKey, Fault::Restart];
+/// None of these cuts a stream, or keeps the next token from it.
+const MILD_FAULTS: [Fault; 4] =
+    [Fault::SlowSource, Fault::GoAway, Fault::ClockAhead, Fault::ClockBack];
 
 pub(crate) struct Director {
     random: fastrand::Rng,
@@ -74,6 +76,8 @@ impl Director {
         world.timeline.begin(Injected::Spell);
         if is_long {
             self.long_spell(world).await;
+        } else if self.spells % 6 == 2 {
+            self.expiry_spell(world).await;
         } else {
             self.short_spell(world).await;
         }
@@ -101,6 +105,20 @@ impl Director {
             let lag = self.up_to(left.saturating_sub(length).min(Duration::from_secs(1)));
             self.episode(world, &mix, length, lag).await;
         }
+    }
+
+    /// After its start, tokens end only by expiring on time, so a stream with hand-over may miss nothing.
+    async fn expiry_spell(&mut self, world: &World) {
+        let fault = self.random.choice(MILD_FAULTS).unwrap();
+        world.count(format!("spells of expiries alone, with {fault:?}"), 1);
+        let (end, mix) = (Instant::now() + SHORT_SPELL, [Fault::ShortLifetime, fault]);
+        mix.iter().for_each(|&fault| self.switch_on(world, fault, Duration::ZERO));
+        // Moves every stream from its long-lived token to a short one.
+        self.end_tokens(world, Ending::EarlyExpiry);
+        sleep(self.up_to(SHORT_SPELL / 2)).await;
+        self.strike(world, fault, Duration::ZERO).await;
+        sleep_until(end).await;
+        mix.iter().for_each(|&fault| switch_off(world, fault));
     }
 
     async fn long_spell(&mut self, world: &World) {

@@ -16,6 +16,7 @@ pub(crate) const PATIENCE: Duration = Duration::from_secs(5);
 /// How long a client may take to get over trouble that has ended: it waits for a young token to
 /// become known, replaces it through a slow source, and tries again.
 pub(crate) const RECOVERY: Duration = Duration::from_secs(2);
+pub(crate) const SHORT_LIFETIME: Duration = Duration::from_millis(1200);
 /// How long a client on a busy machine may take to notice that its connection is gone.
 const NOTICE: Duration = Duration::from_millis(500);
 /// A call can be under way for this long before the trouble starts, and its timers are not exact.
@@ -128,8 +129,7 @@ fn past_deadline(spans: &[Span], call: &Call, now: Duration) -> Option<Cause> {
     (in_trouble && now + SLACK >= due).then_some(Cause::Deadline)
 }
 
-/// The only cause for which a reconnecting stream may end, too.
-pub(crate) fn past_patience(
+fn past_patience(
     spans: &[Span],
     started: Duration,
     last_success: Duration,
@@ -148,6 +148,31 @@ pub(crate) fn past_patience(
     } else {
         Some(Cause::FailedFast)
     }
+}
+
+/// Events of a feed with no history that a stream with hand-over did not deliver.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Hole {
+    pub(crate) events: u64,
+    /// When the events on either side of it were published.
+    pub(crate) from: Duration,
+    pub(crate) to: Duration,
+    /// Whether the handle's count of gaps grew between those two.
+    pub(crate) reported: bool,
+}
+
+/// Whether the reader was told, and the stream was cut in a way that no hand-over could forestall.
+pub(crate) fn may_miss(spans: &[Span], hole: &Hole) -> bool {
+    let within = |before| {
+        let from = hole.from.saturating_sub(before);
+        spans.iter().filter(move |span| span.to >= from && span.from <= hole.to)
+    };
+    let cuts = |span: &Span| {
+        span.cuts_calls() || matches!(span.what, Injected::Fault(Fault::Restart) | Injected::Rest)
+    };
+    let expired = within(SLACK).any(|span| span.what == Injected::Fault(Fault::ShortLifetime));
+    let had_no_successor = within(SHORT_LIFETIME).any(Span::withholds_tokens);
+    hole.reported && (within(SLACK).any(cuts) || expired && had_no_successor)
 }
 
 #[cfg(test)]
@@ -197,6 +222,26 @@ mod tests {
             let call = Call { safe_to_repeat, got, ..Call::new(Kind::Bidi, ms(started), ms(0)) };
             let found = cause(&spans, &call, &Status::unauthenticated(""), ms(200));
             assert_eq!(found, expected, "{call:?}");
+        }
+    }
+
+    #[test]
+    fn only_a_cut_that_was_reported_excuses_missed_events() {
+        let fault = |fault| span(Injected::Fault(fault), 1000, 3000);
+        let ending = |ending, at| span(Injected::Ending(ending), at, at);
+        for (spans, expected) in [
+            (vec![ending(Ending::Revocation, 2001)], true),
+            (vec![ending(Ending::Revocation, 1000)], false),
+            (vec![ending(Ending::Revocation, 2500)], false),
+            (vec![ending(Ending::EarlyRefresh, 2001)], false),
+            (vec![fault(Fault::Restart)], true),
+            (vec![fault(Fault::FailingSource)], false),
+            (vec![fault(Fault::ShortLifetime), fault(Fault::GoAway)], false),
+            (vec![fault(Fault::ShortLifetime), fault(Fault::FailingSource)], true),
+        ] {
+            let hole = Hole { events: 1, from: ms(2000), to: ms(2010), reported: true };
+            assert_eq!(may_miss(&spans, &hole), expected, "{spans:?}");
+            assert!(!may_miss(&spans, &Hole { reported: false, ..hole }), "{spans:?}");
         }
     }
 

@@ -7,6 +7,7 @@
 mod clock;
 mod episode;
 mod faults;
+mod followers;
 mod judge;
 mod timeline;
 mod workers;
@@ -26,7 +27,7 @@ use futures_util::future::join_all;
 
 use crate::common::{Kind, Logs, eventually};
 use crate::faults::assert_no_secret;
-use crate::workers::Follower;
+use crate::followers::{Feed, Follower};
 use crate::world::World;
 
 /// The first one warms up. Each ends with the calls at rest, to count tasks and memory.
@@ -44,8 +45,12 @@ fn tasks() -> usize {
 
 async fn run(seed: u64, length: Duration) {
     let (world, logs) = (World::start(seed).await, Logs::capture());
-    let mut followers: Vec<_> =
-        (0..4).map(|n| Follower::new(&world.routes[n].channel, n % 2 == 0)).collect();
+    let feeds = [Feed::Resumed, Feed::Resumed, Feed::ResumedWithHandOver, Feed::LiveWithHandOver];
+    let mut followers: Vec<_> = (0..8)
+        .map(|n| {
+            Follower::new(&world, &world.routes[(n + n / 4) % 4].channel, feeds[n / 2], n % 2 == 0)
+        })
+        .collect();
     let (mut director, mut at_first_rest) = (episode::Director::new(seed), None);
     let start = Instant::now();
     for phase in 1..=PHASES {
@@ -91,6 +96,7 @@ async fn run(seed: u64, length: Duration) {
     }
 
     world.count("refresh tokens spent", world.faults.spent.load(SeqCst));
+    followers.iter().for_each(|follower| follower.conclude(&world));
     world.conclude();
     assert_eq!(world.faults.spent_twice.load(SeqCst), 0, "refresh tokens were spent twice");
     drop((followers, world));

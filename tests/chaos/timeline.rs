@@ -44,6 +44,8 @@ pub(crate) enum Injected {
     Fault(Fault),
     /// The server sends response headers before each rejection.
     HeadersFirst,
+    /// The connections were dropped between two phases.
+    Rest,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -57,6 +59,14 @@ pub(crate) struct Span {
 impl Span {
     pub(crate) fn cuts_calls(&self) -> bool {
         matches!(self.what, Injected::Ending(ending) if ending != Ending::EarlyRefresh)
+    }
+
+    /// Whether it keeps a client from getting a new token that the server accepts.
+    pub(crate) fn withholds_tokens(&self) -> bool {
+        use Fault::*;
+        let Injected::Fault(fault) = self.what else { return false };
+        matches!(fault, FailingSource | PanickingSource | SourceBlip | FailingStore | FlakyStore)
+            || matches!(fault, Lag | ProxyLacksKey | RevokedAtIssue)
     }
 }
 

@@ -4,15 +4,12 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
-use futures_util::stream::BoxStream;
 use futures_util::{StreamExt as _, stream};
 use tokio::time::{sleep, timeout};
-use tonic::transport::Channel;
 use tonic::{Request, Status};
-use tonic_reauth::AuthService;
-use tonic_reauth::testing::proto::{EchoRequest, Event};
+use tonic_reauth::testing::proto::EchoRequest;
 
-use crate::common::{Client, Kind, hasty, notifier, promptly, watch};
+use crate::common::{Client, Kind, promptly};
 use crate::judge::Call;
 use crate::world::{Route, World};
 
@@ -92,55 +89,5 @@ pub(crate) async fn call(
             Some(Err(status)) => world.call_failed(&call, &status),
         }
         sleep(Duration::from_millis(random.u64(..10))).await;
-    }
-}
-
-/// Publishes to a topic of its own, and reads it through a reconnecting stream.
-pub(crate) struct Follower {
-    channel: AuthService<Channel>,
-    subscribes: bool,
-    topic: &'static str,
-    events: BoxStream<'static, Result<Event, Status>>,
-    seen: u64,
-}
-
-impl Follower {
-    pub(crate) fn new(channel: &AuthService<Channel>, subscribes: bool) -> Self {
-        let topic: &str = format!("{}", fastrand::u64(..)).leak();
-        let events = if subscribes {
-            let events = notifier(channel).policy(hasty());
-            events.subscriptions().subscribe(topic.to_owned());
-            events.boxed()
-        } else {
-            watch(channel, topic).policy(hasty()).boxed()
-        };
-        Self { channel: channel.clone(), subscribes, topic, events, seen: 0 }
-    }
-
-    pub(crate) async fn follow(mut self, world: Arc<World>, stop: Arc<AtomicBool>) -> Self {
-        let mut last_success = Duration::ZERO;
-        while !stop.load(SeqCst) {
-            let started = world.timeline.now();
-            match self.read_up_to(world.server.notifier().publish(self.topic, 5)).await {
-                Ok(()) => {
-                    last_success = started;
-                    world.count("events, each once and in order", 5);
-                }
-                Err(status) => {
-                    world.stream_ended(started, last_success, &status);
-                    self = Self::new(&self.channel, self.subscribes);
-                }
-            }
-            sleep(Duration::from_millis(5)).await;
-        }
-        self
-    }
-
-    async fn read_up_to(&mut self, newest: u64) -> Result<(), Status> {
-        while self.seen < newest {
-            self.seen += 1;
-            assert_eq!(promptly(self.events.next()).await.unwrap()?.sequence, self.seen);
-        }
-        Ok(())
     }
 }

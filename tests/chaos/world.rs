@@ -13,10 +13,10 @@ use tonic_reauth::{AuthLayer, AuthService, TokenManager};
 
 use crate::common::{Client, promptly, say};
 use crate::faults::{Faults, Faulty, assert_no_secret};
-use crate::judge::{self, Call, Cause};
+use crate::judge::{self, Call, Cause, Hole};
 use crate::timeline::{Injected, Timeline};
 
-const LOST: &str = "LOST: calls and streams that failed with no cause";
+const LOST: &str = "LOST: calls, streams and events that failed with no cause";
 
 /// One client's channel.
 #[derive(Clone)]
@@ -77,14 +77,17 @@ impl World {
         }
     }
 
-    pub(crate) fn stream_ended(&self, started: Duration, last_success: Duration, status: &Status) {
-        let (spans, now) = (self.timeline.spans(), self.timeline.now());
+    /// Only a refused login may end a stream, and the source refuses none.
+    pub(crate) fn stream_ended(&self, status: &Status) {
         assert_no_secret(&format!("{status} {status:?}"));
-        match judge::past_patience(&spans, started, last_success, now) {
-            Some(cause) => self.count(format!("streams ended: {}", cause.describe()), 1),
-            None => {
-                self.lose(format!("at {now:.3?}, a stream read since {started:.3?}: {status:?}"))
-            }
+        self.lose(format!("at {:.3?}, a stream ended: {status:?}", self.timeline.now()));
+    }
+
+    pub(crate) fn events_missed(&self, hole: &Hole) {
+        if judge::may_miss(&self.timeline.spans(), hole) {
+            self.count("live events missed after a cut, with a gap reported", hole.events);
+        } else {
+            self.lose(format!("at {:.3?}, {hole:.3?}", self.timeline.now()));
         }
     }
 
@@ -139,5 +142,6 @@ impl World {
         self.server.auth().clear_history();
         self.server.notifier().clear_history();
         self.timeline.clear();
+        self.timeline.during(Injected::Rest, || ());
     }
 }
