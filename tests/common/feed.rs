@@ -14,7 +14,7 @@ use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep_until};
 use tonic::Status;
 use tonic::transport::{Channel, Endpoint};
-use tonic_reauth::stream::{NotifierStream, ReconnectingStream, StreamHandle};
+use tonic_reauth::stream::{NotifierStream, ReconnectingStream, StreamHandle, Subscriptions};
 use tonic_reauth::testing::proto::notifier_client::NotifierClient;
 use tonic_reauth::testing::proto::subscribe_request::Change;
 use tonic_reauth::testing::proto::{Event, SubscribeRequest, Subscription};
@@ -62,7 +62,7 @@ pub(crate) fn live_notifier(channel: &AuthService<Channel>) -> NotifierStream<St
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Reader {
     Watch,
-    /// Follows four topics.
+    /// Follows three topics throughout, and swaps between two more all the time.
     Notifier,
     /// Takes 900 messages a second. It falls several tokens behind, and stays within `hand_over_limit`.
     Slow,
@@ -75,6 +75,7 @@ struct Tally {
     lost: u64,
     repeated: u64,
     reordered: u64,
+    swaps: u64,
     hand_overs: u64,
     gaps: u64,
 }
@@ -124,7 +125,7 @@ pub(crate) async fn read_through_expiries(
     }
 }
 
-type Opened = (StreamHandle, BoxStream<'static, Result<Event, Status>>);
+type Opened = (StreamHandle, BoxStream<'static, Result<Event, Status>>, Option<Swapper>);
 
 fn open(reader: Reader, channel: &AuthService<Channel>) -> Opened {
     let watch = match reader {
@@ -136,14 +137,15 @@ fn open(reader: Reader, channel: &AuthService<Channel>) -> Opened {
             for topic in [TICKS, SIDES[0], SIDES[1], SIDES[2]] {
                 topics.subscribe(topic);
             }
-            return (events.handle(), events.boxed());
+            let swapper = Swapper { topics, pair: [SIDES[2], SIDES[3]], run: 0, waited: 0 };
+            return (events.handle(), events.boxed(), Some(swapper));
         }
     };
-    (watch.handle(), watch.boxed())
+    (watch.handle(), watch.boxed(), None)
 }
 
 async fn read(reader: Reader, channel: AuthService<Channel>, progress: Arc<Progress>) -> Tally {
-    let (handle, mut events) = open(reader, &channel);
+    let (handle, mut events, mut swapper) = open(reader, &channel);
     let (start, mut tally) = (Instant::now(), Tally::default());
     let (mut places, mut newest) = (BTreeSet::new(), HashMap::<String, u64>::new());
     while newest.get(TICKS).is_none_or(|&tick| tick < progress.end.load(SeqCst)) {
@@ -156,8 +158,12 @@ async fn read(reader: Reader, channel: AuthService<Channel>, progress: Arc<Progr
             tally.reordered += 1;
         }
         let last = newest.entry(event.topic.clone()).or_insert(event.sequence);
-        tally.lost += event.sequence.saturating_sub(*last + 1);
+        let (first, skipped) = (*last == event.sequence, event.sequence.saturating_sub(*last + 1));
         *last = event.sequence.max(*last);
+        if !swapper.as_mut().is_some_and(|s| s.starts_anew(&event, first || skipped > 0)) {
+            tally.lost += skipped;
+        }
+        tally.swaps += u64::from(swapper.as_mut().is_some_and(|s| s.swap_if_due(tally.swaps)));
 
         if event.topic == TICKS {
             progress.newest.fetch_max(event.sequence, SeqCst);
@@ -173,5 +179,37 @@ fn place(event: &Event) -> u64 {
     match SIDES.iter().position(|&side| side == event.topic) {
         Some(side) => 2 * (4 * (event.sequence - 1) + side as u64) + 1,
         None => 2 * (event.sequence - 1),
+    }
+}
+
+/// Follows one topic of a pair for a few events, and then the other.
+struct Swapper {
+    topics: Subscriptions<String>,
+    /// The topic that is followed comes first.
+    pair: [&'static str; 2],
+    /// Its events since the subscription took effect, and the events of all topics since it was made.
+    run: u64,
+    waited: u64,
+}
+
+impl Swapper {
+    /// Whether this event is the first of a subscription, which alone may come after a hole.
+    fn starts_anew(&mut self, event: &Event, after_hole: bool) -> bool {
+        self.waited += 1;
+        assert!(self.waited < 10_000, "a change of topics never took effect");
+        let counts = event.topic == self.pair[0] && (self.run > 0 || after_hole);
+        self.run += u64::from(counts);
+        counts && self.run == 1
+    }
+
+    /// The runs differ in length, so that swaps fall on every step of a hand-over.
+    fn swap_if_due(&mut self, swaps: u64) -> bool {
+        let due = self.run >= 3 + swaps % 5;
+        if due {
+            assert!(self.topics.unsubscribe(self.pair[0]) && self.topics.subscribe(self.pair[1]));
+            self.pair.reverse();
+            (self.run, self.waited) = (0, 0);
+        }
+        due
     }
 }

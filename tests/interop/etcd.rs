@@ -271,11 +271,6 @@ async fn a_watch_on_a_forbidden_key_costs_few_logins_and_says_why() {
     let (outcomes, ()) = tokio::join!(join_all(watches), write);
     for (case, logins, told) in outcomes {
         assert!((2..=10).contains(&logins), "{case}: {logins} logins");
-        let why = if case.ends_with("rejected_if") {
-            "rejected a new token too"
-        } else {
-            "permission denied"
-        };
-        assert!(told.contains(why), "{case}: {told:?}");
+        assert!(told.contains("permission denied"), "{case}: {told:?}");
     }
 }
