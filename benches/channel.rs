@@ -10,7 +10,7 @@ use tonic_reauth::testing::MockNotifier;
 use tower::Layer as _;
 
 use crate::common::authority::Authority;
-use crate::common::contenders::{Contender, contender, ours};
+use crate::common::contenders::{Contender, Extras, contender, ours};
 use crate::common::{median, quantile};
 
 const ROUNDS: usize = 120;
@@ -43,9 +43,9 @@ async fn main() {
     let channel = authority.serve(MockNotifier::default().routes()).await;
     let plain = ours(&authority).await.layer(channel);
     let field = [
-        ("plain", contender(plain.clone())),
-        ("into_boxed", contender(plain.clone().into_boxed())),
-        ("into_channel", contender(plain.into_channel())),
+        ("plain", contender(plain.clone(), Extras::Plain)),
+        ("into_boxed", contender(plain.clone().into_boxed(), Extras::Plain)),
+        ("into_channel", contender(plain.into_channel(), Extras::Plain)),
     ];
     compare(&field, 32, 25).await;
     compare(&field, 1, 50).await;
