@@ -114,7 +114,7 @@ impl Coordinator {
         if current.token().is_expired_at(now) {
             return None;
         }
-        if current.claim_early_refresh() {
+        if !current.is_put_off(now) && current.claim_early_refresh() {
             self.on_refresh_due(current);
         }
         Some(current.token_for_call())

@@ -3,14 +3,17 @@ use std::time::SystemTime;
 
 use tokio::time::Instant;
 
+use super::schedule::SHORT_PROGRAM;
 use crate::rt::PerThread;
-use crate::token::Token;
+use crate::token::{Token, Verdict};
 
 /// The newest token, as every call reads it.
 pub(super) struct Current {
     token: Token,
     copies: PerThread<Token>,
     refresh_at: Option<SystemTime>,
+    /// The end of a new process's wait before that refresh.
+    put_off_until: Option<SystemTime>,
     due_at: Option<SystemTime>,
     issued_after_rejection: Option<Instant>,
     used: AtomicBool,
@@ -21,6 +24,7 @@ impl Current {
     pub(super) fn new(
         token: Token,
         refresh_at: Option<SystemTime>,
+        put_off_until: Option<SystemTime>,
         issued_after_rejection: Option<Instant>,
     ) -> Self {
         let (used, refresh_claimed) = Default::default();
@@ -29,6 +33,7 @@ impl Current {
             token,
             copies: PerThread::new(),
             refresh_at,
+            put_off_until,
             due_at,
             issued_after_rejection,
             used,
@@ -49,7 +54,7 @@ impl Current {
 
     /// When the early refresh is due. That may be put off until after the expiry.
     pub(super) fn refresh_at(&self) -> Option<SystemTime> {
-        self.refresh_at
+        self.refresh_at.max(self.put_off_until)
     }
 
     /// From when on a call must look closer: the early refresh or the expiry, whichever is first.
@@ -73,6 +78,13 @@ impl Current {
     #[inline]
     pub(super) fn is_used(&self) -> bool {
         self.used.load(Ordering::Relaxed)
+    }
+
+    /// Whether the early refresh must still wait. It does not if a stream would then lose its hand-over.
+    pub(super) fn is_put_off(&self, now: SystemTime) -> bool {
+        let stream_needs_successor = self.token.has(Verdict::AwaitsHandOver)
+            && self.token.is_expired_at(now + SHORT_PROGRAM);
+        self.put_off_until.is_some_and(|until| now < until) && !stream_needs_successor
     }
 
     /// True for the one call that is to start the early refresh, so that the others take no lock.

@@ -330,13 +330,14 @@ impl State {
                 (now, wall),
             );
             token.origin(|own| own.after_rejection = origin == Origin::IssuedAfterRejection);
-            let mut due = schedule::refresh_at(&tokens, self.refresh_margin, wall, fastrand::f64());
-            if origin == Origin::Adopted && self.rotation.puts_off(self.tokens(), now) {
-                due = due
-                    .max(token.expires_at().map(|at| schedule::put_off(at, wall, fastrand::f64())));
-            }
+            let due = schedule::refresh_at(&tokens, self.refresh_margin, wall, fastrand::f64());
+            let starting = origin == Origin::Adopted && self.rotation.puts_off(self.tokens(), now);
+            let put_off = token
+                .expires_at()
+                .filter(|_| starting)
+                .map(|at| schedule::put_off(at, wall, fastrand::f64()));
             let after_rejection = (origin == Origin::IssuedAfterRejection).then_some(now);
-            Arc::new(Current::new(token, due, after_rejection))
+            Arc::new(Current::new(token, due, put_off, after_rejection))
         });
         self.install(Some(tokens), current);
         if let Some(refresh) = &mut self.refresh {

@@ -206,7 +206,7 @@ impl Reconnects {
 
     /// A user's limit counts every rejection. The default one counts a whole search as one, and only if
     /// waiting is not likely to help.
-    fn is_over(&self, limits: &StreamLimits) -> bool {
+    pub(crate) fn is_over(&self, limits: &StreamLimits) -> bool {
         limits
             .max_rejections
             .map_or(self.lasting >= DEFAULT_MAX_REJECTIONS, |max| self.rejections >= max)

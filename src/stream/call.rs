@@ -36,7 +36,8 @@ pub(crate) struct Setup<M> {
 pub(crate) enum Event<M> {
     Headers,
     Message(M),
-    End(Ending),
+    /// With the message that refused the token, if the ending does not quote it.
+    End(Ending, Option<M>),
 }
 
 /// Dropping it cancels the call.
@@ -93,7 +94,7 @@ impl<M: 'static> Call<M> {
                 self.connection.on_headers();
                 Poll::Ready(Event::Headers)
             }
-            Poll::Ready(Err(status)) => Poll::Ready(Event::End(Ending::Error(status))),
+            Poll::Ready(Err(status)) => Poll::Ready(Event::End(Ending::Error(status), None)),
             Poll::Pending => self.on_polled(Poll::Pending, setup, cx),
         }
     }
@@ -105,10 +106,13 @@ impl<M: 'static> Call<M> {
         setup: &Setup<M>,
         cx: &mut Context<'_>,
     ) -> Poll<Event<M>> {
-        Poll::Ready(Event::End(match polled {
+        let ending = match polled {
             Poll::Ready(Some(Ok(message))) => {
                 match setup.refusal.as_ref().and_then(|refusal| refusal(&message)) {
-                    Some(words) => self.connection.refused(&words),
+                    Some(words) => {
+                        let unquoted = words.is_empty().then_some(message);
+                        return Poll::Ready(Event::End(self.connection.refused(&words), unquoted));
+                    }
                     None => {
                         self.connection.on_message();
                         return Poll::Ready(Event::Message(message));
@@ -118,6 +122,7 @@ impl<M: 'static> Call<M> {
             Poll::Ready(Some(Err(status))) => Ending::Error(status),
             Poll::Ready(None) => Ending::Clean,
             Poll::Pending => ready!(self.connection.poll_silence(setup.policy.idle_timeout, cx)),
-        }))
+        };
+        Poll::Ready(Event::End(ending, None))
     }
 }

@@ -162,6 +162,10 @@ impl<M: 'static> Driver<M> {
                     self.phase = Phase::Start(None);
                     Some(Step::Reopening)
                 }
+                Phase::Ending(Some(status)) if self.told == Told::Connected => {
+                    let status = status.clone();
+                    Some(self.interrupted(status, true))
+                }
                 Phase::Ending(status) => Some(Step::End(status.take())),
             };
             if let Some(step) = step {
@@ -178,7 +182,7 @@ impl<M: 'static> Driver<M> {
                 Some(Step::Message(message))
             }
             Event::Headers => self.on_headers(),
-            Event::End(ending) => self.on_end(&ending),
+            Event::End(ending, refusal) => self.on_end(&ending, refusal),
         }
     }
 
@@ -198,7 +202,7 @@ impl<M: 'static> Driver<M> {
         }
     }
 
-    fn on_end(&mut self, ending: &Ending) -> Option<Step<M>> {
+    fn on_end(&mut self, ending: &Ending, refusal: Option<M>) -> Option<Step<M>> {
         let Phase::Calling(call) = &self.phase else { return None };
         let served = !call
             .connection()
@@ -206,7 +210,11 @@ impl<M: 'static> Driver<M> {
             .lasted
             .is_zero();
         self.phase = self.reopener.ended(&self.setup.policy, call.connection(), ending).into();
-        Some(self.interrupted(ending.status(), served))
+        match refusal.filter(|_| self.reopener.has_given_up_on_refusals(&self.setup.policy)) {
+            // Only the message can tell the reader why. The cursor does not move past it.
+            Some(message) => Some(Step::Message(message)),
+            None => Some(self.interrupted(ending.status(), served)),
+        }
     }
 
     fn interrupted(&mut self, status: Status, served: bool) -> Step<M> {

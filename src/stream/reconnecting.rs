@@ -79,14 +79,15 @@ impl<M: 'static> ReconnectingStream<M> {
     /// Treats a message that passes `test` as a rejection of the token, for servers that refuse
     /// in-band, as etcd does. Such a message is not delivered.
     ///
-    /// If five calls in a row are refused like this as soon as they open, the stream ends with an error,
-    /// because the request is probably forbidden.
+    /// If five calls in a row are refused like this as soon as they open, the request is probably
+    /// forbidden. The stream then delivers the last such message, so that the reader learns why, and ends
+    /// with an error.
     pub fn rejected_if(self, test: impl Fn(&M) -> bool + Send + 'static) -> Self {
         self.rejected_because(move |message| test(message).then(String::new))
     }
 
     /// Like [`rejected_if`](Self::rejected_if), for a message for which `reason` gives the server's words.
-    /// The stream's error then quotes them.
+    /// No such message is ever delivered: the stream's error quotes the words.
     pub fn rejected_because(self, reason: impl Fn(&M) -> Option<String> + Send + 'static) -> Self {
         self.configure(|setup| setup.refusal = Some(Box::new(reason)))
     }

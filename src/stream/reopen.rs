@@ -44,6 +44,8 @@ pub(super) struct Reopener {
     impatient: bool,
     /// Whether the last rejection may pass with time.
     may_pass: bool,
+    /// Whether it was a message at the start of a call.
+    refused_at_once: bool,
 }
 
 impl Reopener {
@@ -58,6 +60,7 @@ impl Reopener {
         tracing::debug!(code = ?status.code(), lasted = ?life.lasted, "stream disconnected");
         // A server that refuses one topic of several may have answered for the others first.
         let refused_at_once = matches!(ending, Ending::Refused(_)) && life.lasted < LASTING;
+        self.refused_at_once = refused_at_once;
         let life = Life {
             delivered: life.delivered && !(refused_at_once && self.reconnects.rejections() > 0),
             ..life
@@ -126,7 +129,9 @@ impl Reopener {
             }
             Err(Stop::Rejected | Stop::NoOther { .. }) => {
                 self.impatient = true;
-                match self.reconnects.gave_up(&policy.limits, self.outlook(), fastrand::f64()) {
+                // A refusal by message has been counted already.
+                let outlook = if self.refused_at_once { Outlook::MayPass } else { self.outlook() };
+                match self.reconnects.gave_up(&policy.limits, outlook, fastrand::f64()) {
                     Some(wait) => Plan::Wait(wait),
                     None => Plan::End(Some(rejected_again(
                         &status,
@@ -136,6 +141,13 @@ impl Reopener {
             }
         };
         (plan, None)
+    }
+
+    /// Whether the default limit on refusals by message has just ended the stream.
+    pub(super) fn has_given_up_on_refusals(&self, policy: &ReconnectPolicy) -> bool {
+        self.refused_at_once
+            && policy.limits.max_rejections.is_none()
+            && self.reconnects.is_over(&policy.limits)
     }
 
     fn outlook(&self) -> Outlook {

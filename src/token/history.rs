@@ -10,7 +10,7 @@ use tokio::time::Instant;
 
 use crate::rt::Mutex;
 
-/// One thing that a server made of a token.
+/// One thing that a transport has learnt of a token.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Verdict {
     Accepted = 1,
@@ -24,6 +24,8 @@ pub(crate) enum Verdict {
     Revoked = 16,
     /// Accepted for an attempt that was sent while it was unknown: the servers learnt of it late.
     AcceptedLate = 32,
+    /// Carried by a stream that is to be handed over to the next token.
+    AwaitsHandOver = 64,
 }
 
 /// The sum of the verdicts on a token.

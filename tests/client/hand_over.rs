@@ -398,7 +398,8 @@ async fn a_stream_that_needs_a_provider_and_has_none_says_so() {
     assert!(status.message().ends_with("name it with `.provider(...)`"));
 
     let refusal = || async { Ok(Response::new(futures_util::stream::iter([Ok(1)]))) };
-    let status =
-        ReconnectingStream::new(refusal).rejected_if(|_| true).next().await.unwrap().unwrap_err();
+    let mut stream = ReconnectingStream::new(refusal).rejected_if(|_| true);
+    assert_eq!(stream.next().await.unwrap().unwrap(), 1);
+    let status = stream.next().await.unwrap().unwrap_err();
     assert!(status.message().ends_with("name one with `.provider(...)`"), "{status}");
 }

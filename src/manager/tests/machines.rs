@@ -256,3 +256,14 @@ async fn a_refresh_token_whose_save_may_have_landed_is_not_spent_without_the_loc
     assert_eq!(manager.refresh_and_get().await.unwrap_err().kind(), Kind::Store);
     assert_eq!(world.spent(), "- refresh-1");
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_new_process_refreshes_in_time_for_a_hand_over() {
+    let world = World::new();
+    plant_aged(&world, secs(5)).await;
+    let manager = process(&world).build();
+    manager.get().await.unwrap().note(Verdict::AwaitsHandOver);
+    get(&manager).await;
+    sleep(secs(1)).await;
+    assert_eq!(world.spent(), "refresh-stored");
+}

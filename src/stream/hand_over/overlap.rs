@@ -126,7 +126,7 @@ impl<M: 'static, I> Overlap<M, I> {
                     self.unread_since = None;
                     break;
                 }
-                Poll::Ready(Event::End(ending)) => return Err(ending),
+                Poll::Ready(Event::End(ending, _)) => return Err(ending),
                 Poll::Ready(Event::Headers) => self.since = now,
                 Poll::Ready(Event::Message(message)) => {
                     let id = identify(&message);

@@ -9,7 +9,7 @@ use tonic::Status;
 
 use super::ids::Ids;
 use super::overlap::{OldCall, Overlap, Readiness};
-use super::schedule::{Due, Schedule, time_left};
+use super::schedule::{Due, Schedule};
 use crate::retry::Retry;
 use crate::stream::call::{Call, Event, Setup};
 use crate::stream::connection::Ending;
@@ -95,7 +95,7 @@ impl<M: 'static, I: Hash + Eq + Clone, F: Fn(&M) -> Option<I>> Relay<M, I, F> {
             }
             (Some(ending), _) => {
                 self.reset();
-                self.queue.push_back(Relayed::Event(Event::End(ending)));
+                self.queue.push_back(Relayed::Event(Event::End(ending, None)));
             }
         }
     }
@@ -111,7 +111,7 @@ impl<M: 'static, I: Hash + Eq + Clone, F: Fn(&M) -> Option<I>> Relay<M, I, F> {
         for _ in self.queue.len()..limit {
             let event = match old.poll_event(setup, cx) {
                 Poll::Pending => return (found, None),
-                Poll::Ready(Event::End(ending)) => return (found, Some(ending)),
+                Poll::Ready(Event::End(ending, _)) => return (found, Some(ending)),
                 Poll::Ready(event) => event,
             };
             if let Event::Message(message) = &event
@@ -200,7 +200,7 @@ where
             let event = ready!(call.poll_event(setup, cx));
             match &event {
                 Event::Message(message) if !self.admit(message) => continue,
-                Event::End(_) => self.reset(),
+                Event::End(..) => self.reset(),
                 _ => {}
             }
             return Poll::Ready(Relayed::Event(event));
@@ -208,7 +208,7 @@ where
     }
 
     fn tend(&mut self, call: &mut Call<M>, setup: &mut Setup<M>, cx: &mut Context<'_>) -> Duration {
-        let has_ended = matches!(self.queue.back(), Some(Relayed::Event(Event::End(_))));
+        let has_ended = matches!(self.queue.back(), Some(Relayed::Event(Event::End(..))));
         let sent = call.connection().scope().last_sent().filter(|_| !has_ended);
         // A call that still waits for its token will soon have one.
         let Some(sent) = sent else { return AWAITING_TOKEN };
@@ -222,11 +222,12 @@ where
             let subscriptions = setup.opener.subscriptions();
             self.overlap = Some(Overlap::new(
                 Call::open(setup, Some(attempt)),
-                time_left(&sent),
+                self.schedule.time_left(&sent),
                 subscriptions,
             ));
         }
         self.advance(call, setup, cx);
-        time_left(&sent).check()
+        // After a switch, the new call's token is looked at soon.
+        self.overlap.as_ref().map_or(AWAITING_TOKEN, |overlap| overlap.timing().check())
     }
 }

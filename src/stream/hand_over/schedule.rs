@@ -8,12 +8,15 @@ use crate::recovery::TimeLeft;
 use crate::retry::Attempt;
 use crate::rt::wall_clock;
 use crate::stream_scope::Sent;
+use crate::token::Verdict;
 
 #[derive(Default)]
 pub(super) struct Schedule {
     /// Set once the provider has been seen to have a new token.
     due: Option<Instant>,
     failures: u32,
+    /// The expiry of the call's token by the steady clock, for the wall clock can jump.
+    expiry: Option<Instant>,
 }
 
 pub(super) enum Due {
@@ -21,14 +24,21 @@ pub(super) enum Due {
     In(Duration),
 }
 
-pub(super) fn time_left(sent: &Sent) -> TimeLeft {
-    TimeLeft(sent.attempt.token().expires_at().and_then(|at| at.duration_since(wall_clock()).ok()))
-}
-
 impl Schedule {
+    /// What the token of the current call has left, by whichever clock says less.
+    pub(super) fn time_left(&mut self, sent: &Sent) -> TimeLeft {
+        let now = Instant::now();
+        let by_wall =
+            sent.attempt.token().expires_at().and_then(|at| at.duration_since(wall_clock()).ok());
+        self.expiry =
+            self.expiry.into_iter().chain(by_wall.and_then(|left| now.checked_add(left))).min();
+        TimeLeft(self.expiry.and_then(|expiry| expiry.checked_duration_since(now)))
+    }
+
     /// `sent` is what the current call carries.
     pub(super) fn check(&mut self, sent: &Sent) -> Due {
-        let (left, now) = (time_left(sent), Instant::now());
+        sent.attempt.token().note(Verdict::AwaitsHandOver);
+        let (left, now) = (self.time_left(sent), Instant::now());
         let newest =
             sent.route.account.current_token().filter(|newest| newest != sent.attempt.token());
         let Some(newest) = newest else { return Due::In(left.check()) };
