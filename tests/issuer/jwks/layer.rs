@@ -1,6 +1,7 @@
 //! Calls that wait for their key in `VerifyLayer`.
 
 use std::convert::Infallible;
+use std::task::{Context, Poll};
 
 use futures_util::FutureExt as _;
 use tonic::Code;
@@ -87,4 +88,29 @@ async fn every_kind_of_grpc_call_waits_for_its_key_and_is_unavailable_with_none(
             assert_eq!(called.map_err(|status| status.code()), seen);
         }
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_service_that_breaks_during_the_wait_gives_its_error_and_is_not_called() {
+    #[derive(Clone)]
+    struct Breaks(Instant);
+
+    impl Service<Request<()>> for Breaks {
+        type Response = Response<()>;
+        type Error = &'static str;
+        type Future = std::future::Ready<Result<Response<()>, Self::Error>>;
+
+        fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Self::Error>> {
+            Poll::Ready(if Instant::now() < self.0 { Ok(()) } else { Err("broken") })
+        }
+
+        fn call(&mut self, _: Request<()>) -> Self::Future {
+            std::future::ready(Ok(Response::new(())))
+        }
+    }
+
+    let [key, _] = keys();
+    let layer = VerifyLayer::new(Provider::with(&[&key]).verifier());
+    let mut service = ServiceBuilder::new().layer(layer).service(Breaks(Instant::now() + LATENCY));
+    assert_eq!(service.ready().await.unwrap().call(request(&key)).await.unwrap_err(), "broken");
 }
