@@ -30,7 +30,7 @@ pub(super) fn adopt(
     tokens: CachedTokens,
     reason: TokenRefreshReason,
 ) -> Result<Option<NewTokens>, Overtaken> {
-    let tokens = schedule::found(tokens);
+    let tokens = schedule::found(tokens, wall_clock());
     let is_new = match state.update(|state| state.keep_stored(tokens.clone(), Instant::now()))? {
         Some(previous) => previous.id_token() != tokens.id_token(),
         // On a manager that has not been used, "refresh" means the token in the store.

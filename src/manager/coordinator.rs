@@ -183,7 +183,7 @@ impl Coordinator {
     }
 
     pub(super) async fn set_tokens(&self, tokens: CachedTokens) -> Result<(), TokenError> {
-        let mut tokens = schedule::found(tokens);
+        let mut tokens = schedule::found(tokens, wall_clock());
         let token = match (tokens.id_token(), tokens.refresh_token()) {
             ("", Some(_)) => None,
             (text, _) => Some(Token::build(text, tokens.expires_at())?),

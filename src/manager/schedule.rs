@@ -43,8 +43,13 @@ pub(super) fn issued(tokens: CachedTokens, now: SystemTime) -> CachedTokens {
 }
 
 /// Settles the expiry of tokens of unknown age, from the store or the application.
-pub(super) fn found(tokens: CachedTokens) -> CachedTokens {
+pub(super) fn found(tokens: CachedTokens, now: SystemTime) -> CachedTokens {
     match (tokens.expires_at(), tokens.issued_at(), JwtTimes::read(tokens.id_token())) {
+        // The clock has gone back, or the writer's is ahead. No more than the whole lifetime can be left.
+        (Some(expiry), Some(issue), _) if issue > now => {
+            let lifetime = expiry.duration_since(issue).unwrap_or_default();
+            tokens.with_issued_at(now).with_expires_at(now + lifetime)
+        }
         // With a time of issue, a manager has judged the JWT already, and did not believe it.
         (None, None, Some(jwt)) => tokens.with_expires_at(jwt.expires_at),
         _ => tokens,
@@ -121,8 +126,15 @@ mod tests {
     #[test]
     fn a_found_jwt_expires_at_its_date() {
         let tokens = jwt(r#"{"iat":100,"exp":160}"#);
-        assert_eq!(found(tokens.clone()).expires_at(), Some(at(160)));
-        assert_eq!(found(tokens.with_issued_at(at(NOW))).expires_at(), None);
+        assert_eq!(found(tokens.clone(), at(NOW)).expires_at(), Some(at(160)));
+        assert_eq!(found(tokens.with_issued_at(at(NOW)), at(NOW)).expires_at(), None);
+    }
+
+    #[test]
+    fn a_token_from_the_future_has_no_more_than_its_lifetime_left() {
+        let tokens =
+            CachedTokens::new("a").with_issued_at(at(NOW + 500)).with_expires_at(at(NOW + 560));
+        assert_eq!(found(tokens, at(NOW)).expires_at(), Some(at(NOW + 60)));
     }
 
     #[test]

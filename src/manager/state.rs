@@ -329,7 +329,11 @@ impl State {
                 age.and_then(|age| now.checked_sub(age)),
                 (now, wall),
             );
-            token.origin(|own| own.after_rejection = origin == Origin::IssuedAfterRejection);
+            let left = token.expires_at().and_then(|at| at.duration_since(wall).ok());
+            token.origin(|own| {
+                own.after_rejection = origin == Origin::IssuedAfterRejection;
+                own.expires = left.and_then(|left| now.checked_add(left));
+            });
             let due = schedule::refresh_at(&tokens, self.refresh_margin, wall, fastrand::f64());
             let starting = origin == Origin::Adopted && self.rotation.puts_off(self.tokens(), now);
             let put_off = token

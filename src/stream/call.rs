@@ -17,6 +17,7 @@ pub(crate) type Opening<M> = BoxFuture<'static, Result<Messages<M>, Status>>;
 pub(crate) trait Opener<M>: Send {
     fn open(&mut self) -> Opening<M>;
     fn advance(&mut self, message: &M);
+    fn has_cursor(&self) -> bool;
     /// A number that grows whenever the open calls are asked for a further topic.
     fn subscriptions(&self) -> u64;
 }

@@ -187,6 +187,10 @@ where
         (self.advance)(&mut self.cursor, message);
     }
 
+    fn has_cursor(&self) -> bool {
+        size_of::<C>() > 0
+    }
+
     fn subscriptions(&self) -> u64 {
         0
     }

@@ -50,6 +50,8 @@ impl Standing {
 pub(crate) struct Origin<T> {
     /// When it was issued, if that is known.
     pub(crate) issued: Option<Instant>,
+    /// Its expiry by the steady clock, which does not jump, if a manager has noted that.
+    pub(crate) expires: Option<Instant>,
     /// Whether it was issued in place of a rejected token.
     pub(crate) after_rejection: bool,
     /// Whether servers have lately disagreed about new tokens, as replicas do.
@@ -79,6 +81,7 @@ impl<T> History<T> {
     pub(super) fn new() -> Self {
         let origin = Origin {
             issued: None,
+            expires: None,
             after_rejection: false,
             replicas_lag: false,
             older: Vec::new(),

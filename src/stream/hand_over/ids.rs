@@ -65,6 +65,10 @@ impl<I: Hash + Eq + Clone> Ids<I> {
         self.order.shrink_to(RECENT);
     }
 
+    pub(super) fn is_newest(&self, id: &I) -> bool {
+        self.order.back() == Some(id)
+    }
+
     pub(super) fn contains(&self, id: &I) -> bool {
         self.index.as_ref().is_some_and(|index| index.ids.contains(id))
     }

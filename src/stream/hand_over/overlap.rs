@@ -5,10 +5,12 @@
 //! has too, shows that the old call has nothing more that the new one lacks.
 
 use std::collections::VecDeque;
+use std::hash::Hash;
 use std::task::{Context, Poll};
 
 use tokio::time::Instant;
 
+use super::ids::Ids;
 use crate::recovery::TimeLeft;
 use crate::stream::call::{Call, Event, Setup};
 use crate::stream::connection::Ending;
@@ -26,6 +28,10 @@ pub(super) struct Overlap<M, I> {
     subscriptions: (u64, Instant),
     /// When the new call got the latest message that both calls have had.
     met: Option<Instant>,
+    /// Whether the new call has had the old one's latest message.
+    caught_up: bool,
+    /// Whether a topic was added while both calls were open.
+    topics_changed: bool,
     /// When each call last had a message with an id.
     last_on_old: Option<Instant>,
     last_on_new: Option<Instant>,
@@ -59,7 +65,7 @@ pub(super) enum Readiness {
     OldCallIsDead,
 }
 
-impl<M: 'static, I> Overlap<M, I> {
+impl<M: 'static, I: Hash + Eq + Clone> Overlap<M, I> {
     pub(super) fn new(call: Call<M>, timing: TimeLeft, subscriptions: u64) -> Self {
         let now = Instant::now();
         Self {
@@ -70,6 +76,8 @@ impl<M: 'static, I> Overlap<M, I> {
             since: now,
             subscriptions: (subscriptions, now),
             met: None,
+            caught_up: true,
+            topics_changed: false,
             last_on_old: None,
             last_on_new: None,
             is_stalled: false,
@@ -85,13 +93,15 @@ impl<M: 'static, I> Overlap<M, I> {
         &self.call
     }
 
-    pub(super) fn on_old(&mut self, old: &OldCall, is_known: impl Fn(&I) -> bool) {
+    pub(super) fn on_old(&mut self, old: &OldCall, ids: &Ids<I>) {
         (self.is_stalled, self.was_stalled) = (old.stalled, self.was_stalled || old.stalled);
         if !old.had_ids {
             return;
         }
         self.last_on_old = Some(Instant::now());
-        let is_known = |held: &Held<M, I>| held.id.as_ref().is_some_and(&is_known);
+        let is_known = |held: &Held<M, I>| held.id.as_ref().is_some_and(|id| ids.contains(id));
+        self.caught_up =
+            self.held.iter().any(|held| held.id.as_ref().is_some_and(|id| ids.is_newest(id)));
         if let Some(last) = self.held.iter().rposition(is_known) {
             self.meet(self.held[last].at, last);
             self.held.retain(|held| !is_known(held));
@@ -110,13 +120,13 @@ impl<M: 'static, I> Overlap<M, I> {
         &mut self,
         setup: &Setup<M>,
         identify: impl Fn(&M) -> Option<I>,
-        is_known: impl Fn(&I) -> bool,
+        ids: &Ids<I>,
         limit: usize,
         cx: &mut Context<'_>,
     ) -> Result<(), Ending> {
         let (now, subscriptions) = (Instant::now(), setup.opener.subscriptions());
         if self.subscriptions.0 != subscriptions {
-            self.subscriptions = (subscriptions, now);
+            (self.subscriptions, self.topics_changed) = ((subscriptions, now), true);
         }
         let at = *self.unread_since.get_or_insert(now);
         // The count also bounds the work of one poll.
@@ -132,7 +142,10 @@ impl<M: 'static, I> Overlap<M, I> {
                     let id = identify(&message);
                     self.last_on_new = id.as_ref().map(|_| now).or(self.last_on_new);
                     match id {
-                        Some(id) if is_known(&id) => self.meet(at, self.held.len()),
+                        Some(id) if ids.contains(&id) => {
+                            self.caught_up |= ids.is_newest(&id);
+                            self.meet(at, self.held.len());
+                        }
                         id => self.held.push_back(Held { message, id, at, overtaken: false }),
                     }
                 }
@@ -189,7 +202,7 @@ impl<M: 'static, I> Overlap<M, I> {
 
     /// Whether the old call has had messages that the new one should have had too, and has not.
     fn old_had_more(&self) -> bool {
-        self.is_settled_at(self.last_on_old) && !self.is_settled_at(self.met)
+        !self.caught_up && self.is_settled_at(self.last_on_old) && !self.is_settled_at(self.met)
     }
 
     /// Whether the new call has everything that the old one, which has ended like this, had not delivered.
@@ -202,7 +215,12 @@ impl<M: 'static, I> Overlap<M, I> {
     }
 
     /// The new call, and the messages that it has brought.
-    pub(super) fn finish(self) -> (Call<M>, impl Iterator<Item = M>) {
-        (self.call, self.held.into_iter().map(|held| held.message))
+    ///
+    /// Without a cursor, a new topic starts wherever the server reads the request. What one call got of it
+    /// before the other was never promised, and must not come after later messages.
+    pub(super) fn finish(self, setup: &Setup<M>) -> (Call<M>, impl Iterator<Item = M> + use<M, I>) {
+        let drop_overtaken = self.topics_changed && !setup.opener.has_cursor();
+        let kept = self.held.into_iter().filter(move |held| !(held.overtaken && drop_overtaken));
+        (self.call, kept.map(|held| held.message))
     }
 }

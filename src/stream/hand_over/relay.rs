@@ -9,7 +9,7 @@ use tonic::Status;
 
 use super::ids::Ids;
 use super::overlap::{OldCall, Overlap, Readiness};
-use super::schedule::{Due, Schedule};
+use super::schedule::{Due, Schedule, time_left};
 use crate::retry::Retry;
 use crate::stream::call::{Call, Event, Setup};
 use crate::stream::connection::Ending;
@@ -72,16 +72,15 @@ impl<M: 'static, I: Hash + Eq + Clone, F: Fn(&M) -> Option<I>> Relay<M, I, F> {
         let Some(mut overlap) = self.overlap.take() else { return };
         let limit = setup.policy.hand_over_limit;
         let (found, ended) = self.read_ahead(old, setup, cx);
-        let is_known = |id: &I| self.ids.contains(id);
-        overlap.on_old(&found, is_known);
-        match (ended, overlap.read(setup, &self.identify, is_known, limit, cx)) {
+        overlap.on_old(&found, &self.ids);
+        match (ended, overlap.read(setup, &self.identify, &self.ids, limit, cx)) {
             (None, Ok(())) => match overlap.readiness() {
                 Readiness::NotYet => self.overlap = Some(overlap),
-                Readiness::Ready => self.switch(old, overlap, Relayed::HandedOver),
+                Readiness::Ready => self.switch(old, overlap, setup, Relayed::HandedOver),
                 Readiness::OldCallIsDead => {
                     let silent =
                         Status::unavailable("the call fell silent while a new one delivered");
-                    self.switch(old, overlap, Relayed::Replaced(silent));
+                    self.switch(old, overlap, setup, Relayed::Replaced(silent));
                 }
             },
             (None, Err(ending)) => self.abandon(&overlap, &ending),
@@ -91,7 +90,7 @@ impl<M: 'static, I: Hash + Eq + Clone, F: Fn(&M) -> Option<I>> Relay<M, I, F> {
                 } else {
                     Relayed::Replaced(ending.status())
                 };
-                self.switch(old, overlap, how);
+                self.switch(old, overlap, setup, how);
             }
             (Some(ending), _) => {
                 self.reset();
@@ -130,9 +129,15 @@ impl<M: 'static, I: Hash + Eq + Clone, F: Fn(&M) -> Option<I>> Relay<M, I, F> {
         (OldCall { stalled: true, ..found }, None)
     }
 
-    fn switch(&mut self, old: &mut Call<M>, overlap: Overlap<M, I>, how: Relayed<M>) {
+    fn switch(
+        &mut self,
+        old: &mut Call<M>,
+        overlap: Overlap<M, I>,
+        setup: &Setup<M>,
+        how: Relayed<M>,
+    ) {
         telemetry::hand_over(if matches!(how, Relayed::HandedOver) { "done" } else { "late" });
-        let (mut new, held) = overlap.finish();
+        let (mut new, held) = overlap.finish(setup);
         new.connection_mut().continue_from(old.connection());
         *old = new;
         self.schedule = Schedule::default();
@@ -222,7 +227,7 @@ where
             let subscriptions = setup.opener.subscriptions();
             self.overlap = Some(Overlap::new(
                 Call::open(setup, Some(attempt)),
-                self.schedule.time_left(&sent),
+                time_left(&sent),
                 subscriptions,
             ));
         }

@@ -15,8 +15,6 @@ pub(super) struct Schedule {
     /// Set once the provider has been seen to have a new token.
     due: Option<Instant>,
     failures: u32,
-    /// The expiry of the call's token by the steady clock, for the wall clock can jump.
-    expiry: Option<Instant>,
 }
 
 pub(super) enum Due {
@@ -24,21 +22,22 @@ pub(super) enum Due {
     In(Duration),
 }
 
-impl Schedule {
-    /// What the token of the current call has left, by whichever clock says less.
-    pub(super) fn time_left(&mut self, sent: &Sent) -> TimeLeft {
-        let now = Instant::now();
-        let by_wall =
-            sent.attempt.token().expires_at().and_then(|at| at.duration_since(wall_clock()).ok());
-        self.expiry =
-            self.expiry.into_iter().chain(by_wall.and_then(|left| now.checked_add(left))).min();
-        TimeLeft(self.expiry.and_then(|expiry| expiry.checked_duration_since(now)))
-    }
+/// What the token of a call has left, by whichever clock says less. The wall clock can jump, and the steady
+/// one can stop during a suspend.
+pub(super) fn time_left(sent: &Sent) -> TimeLeft {
+    let token = sent.attempt.token();
+    let by_wall = token.expires_at().and_then(|at| at.duration_since(wall_clock()).ok());
+    let steady = token
+        .origin(|origin| origin.expires)
+        .and_then(|at| at.checked_duration_since(Instant::now()));
+    TimeLeft(by_wall.into_iter().chain(steady).min())
+}
 
+impl Schedule {
     /// `sent` is what the current call carries.
     pub(super) fn check(&mut self, sent: &Sent) -> Due {
         sent.attempt.token().note(Verdict::AwaitsHandOver);
-        let (left, now) = (self.time_left(sent), Instant::now());
+        let (left, now) = (time_left(sent), Instant::now());
         let newest =
             sent.route.account.current_token().filter(|newest| newest != sent.attempt.token());
         let Some(newest) = newest else { return Due::In(left.check()) };
