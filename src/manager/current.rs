@@ -80,11 +80,16 @@ impl Current {
         self.used.load(Ordering::Relaxed)
     }
 
-    /// Whether the early refresh must still wait. It does not if a stream would then lose its hand-over.
+    /// Whether the early refresh must still wait.
     pub(super) fn is_put_off(&self, now: SystemTime) -> bool {
-        let stream_needs_successor = self.token.has(Verdict::AwaitsHandOver)
-            && self.token.is_expired_at(now + SHORT_PROGRAM);
-        self.put_off_until.is_some_and(|until| now < until) && !stream_needs_successor
+        self.put_off_until.is_some_and(|until| now < until) && !self.stream_needs_successor()
+    }
+
+    /// Whether a stream waits to be handed over, and putting the refresh off would leave it too little time.
+    pub(super) fn stream_needs_successor(&self) -> bool {
+        let too_late =
+            self.put_off_until.is_some_and(|until| self.token.is_expired_at(until + SHORT_PROGRAM));
+        too_late && self.token.has(Verdict::AwaitsHandOver)
     }
 
     /// True for the one call that is to start the early refresh, so that the others take no lock.

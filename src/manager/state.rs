@@ -211,7 +211,10 @@ impl State {
         let left = |until: SystemTime| until.duration_since(wall).unwrap_or_default();
         let wait = left(refresh_at).max(self.backoffs.left_after_failure(now));
         let refresh_in = (self.refusal.is_none() && wait <= left(expires_at)).then_some(wait);
-        Some(TokenTimer { current: current.clone(), refresh_in, expires_at })
+        let due_in = left(current.due_at()?)
+            .max(self.backoffs.left_after_failure(now))
+            .min(left(expires_at));
+        Some(TokenTimer { current: current.clone(), refresh_in, due_in, expires_at })
     }
 
     /// The context of a refresh that no rejection asked for.
