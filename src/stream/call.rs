@@ -18,8 +18,15 @@ pub(crate) trait Opener<M>: Send {
     fn open(&mut self) -> Opening<M>;
     fn advance(&mut self, message: &M);
     fn has_cursor(&self) -> bool;
-    /// A number that grows whenever the open calls are asked for a further topic.
-    fn subscriptions(&self) -> u64;
+    /// A number that grows whenever the open calls are sent a change of topics.
+    fn subscriptions(&self) -> u64 {
+        0
+    }
+
+    /// Sends them no further change for as long as the result lives.
+    fn hold_changes(&self) -> Option<Box<dyn Send>> {
+        None
+    }
 }
 
 /// Says whether a message rejects the token, and in what words, if it knows.

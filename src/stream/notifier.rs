@@ -116,8 +116,8 @@ impl<K: Ord + Clone + Send + 'static, M: 'static> NotifierStream<K, M> {
         Self { stream: self.stream.provider(provider), ..self }
     }
 
-    /// See [`ReconnectingStream::hand_over`]. The second call is sent the current topics, and both calls are
-    /// sent each change. An id must differ between topics, so include the topic if they are numbered apart.
+    /// See [`ReconnectingStream::hand_over`]. The second call is sent the current topics, and a change waits
+    /// for the switch, for 2 seconds at most. An id must differ between topics, so include the topic if they are numbered apart.
     pub fn hand_over<I>(self, id: impl Fn(&M) -> Option<I> + Send + 'static) -> Self
     where
         M: Send,
@@ -221,7 +221,11 @@ where
     }
 
     fn subscriptions(&self) -> u64 {
-        self.topics.added()
+        self.topics.changes()
+    }
+
+    fn hold_changes(&self) -> Option<Box<dyn Send>> {
+        Some(Box::new(self.topics.hold_changes()))
     }
 }
 

@@ -190,8 +190,4 @@ where
     fn has_cursor(&self) -> bool {
         size_of::<C>() > 0
     }
-
-    fn subscriptions(&self) -> u64 {
-        0
-    }
 }

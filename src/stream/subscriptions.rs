@@ -1,5 +1,6 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
+use std::mem::take;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 
@@ -12,17 +13,21 @@ pub struct Subscriptions<K>(Arc<Mutex<State<K>>>);
 
 struct State<K> {
     topics: BTreeSet<K>,
-    /// How many topics have ever been added.
-    added: u64,
+    /// How many changes there have ever been.
+    changes: u64,
+    /// While changes are held back: how many there had been before.
+    held_at: Option<u64>,
     /// The open connections by their number. There are two during a hand-over.
     connections: BTreeMap<u64, Connection<K>>,
     next_number: u64,
 }
 
 struct Connection<K> {
-    /// How `topics` differs from what this connection was told, or `None` before it was told anything.
-    /// A change that is undone before it is sent leaves nothing, so this is no queue that can grow.
-    unsent: Option<BTreeMap<K, Change>>,
+    /// How `topics` differs from what this connection was told. A change that is undone before it is sent
+    /// leaves nothing, so this is no queue that can grow.
+    unsent: BTreeMap<K, Change>,
+    /// What was unsent when changes began to be held back. It goes out first.
+    released: BTreeMap<K, Change>,
     waker: Option<Waker>,
 }
 
@@ -61,13 +66,11 @@ impl<K: Ord + Clone> Subscriptions<K> {
         if !apply(&mut state.topics) {
             return false;
         }
-        state.added += u64::from(matches!(change, Change::Subscribe));
+        state.changes += 1;
         let mut wakers = Vec::new();
         for connection in state.connections.values_mut() {
-            if let Some(unsent) = &mut connection.unsent
-                && unsent.remove(&topic).is_none()
-            {
-                unsent.insert(topic.clone(), change);
+            if connection.unsent.remove(&topic).is_none() {
+                connection.unsent.insert(topic.clone(), change);
             }
             wakers.extend(connection.waker.take());
         }
@@ -82,31 +85,17 @@ impl<K: Ord + Clone> Subscriptions<K> {
         connection: u64,
         cx: &Context<'_>,
     ) -> Poll<Option<BTreeMap<K, Change>>> {
-        let State { topics, connections, .. } = &mut *self.0.lock();
+        let State { held_at, connections, .. } = &mut *self.0.lock();
         let Some(connection) = connections.get_mut(&connection) else { return Poll::Ready(None) };
-        let changes = connection.unsent.replace(BTreeMap::new()).unwrap_or_else(|| {
-            topics.iter().map(|topic| (topic.clone(), Change::Subscribe)).collect()
-        });
+        let mut changes = take(&mut connection.released);
+        if changes.is_empty() && held_at.is_none() {
+            changes = take(&mut connection.unsent);
+        }
         if changes.is_empty() {
             connection.waker = Some(cx.waker().clone());
             return Poll::Pending;
         }
         Poll::Ready(Some(changes))
-    }
-}
-
-impl<K> Subscriptions<K> {
-    pub(super) fn new() -> Self {
-        Self(Arc::new(Mutex::new(State {
-            topics: BTreeSet::new(),
-            added: 0,
-            connections: BTreeMap::new(),
-            next_number: 0,
-        })))
-    }
-
-    pub(super) fn added(&self) -> u64 {
-        self.0.lock().added
     }
 
     /// Adds a connection, and returns its number.
@@ -114,8 +103,56 @@ impl<K> Subscriptions<K> {
         let mut state = self.0.lock();
         let number = state.next_number;
         state.next_number += 1;
-        state.connections.insert(number, Connection { unsent: None, waker: None });
+        let unsent = state.topics.iter().map(|topic| (topic.clone(), Change::Subscribe)).collect();
+        state
+            .connections
+            .insert(number, Connection { unsent, released: BTreeMap::new(), waker: None });
         number
+    }
+
+    /// Sends no later change for as long as the result lives, so that all connections have the same topics.
+    pub(super) fn hold_changes(&self) -> Hold<K> {
+        let mut state = self.0.lock();
+        state.held_at = Some(state.changes);
+        for Connection { unsent, released, .. } in state.connections.values_mut() {
+            for (topic, change) in take(unsent) {
+                if released.remove(&topic).is_none() {
+                    released.insert(topic, change);
+                }
+            }
+        }
+        Hold(self.clone())
+    }
+}
+
+pub(super) struct Hold<K>(Subscriptions<K>);
+
+impl<K> Drop for Hold<K> {
+    fn drop(&mut self) {
+        let mut state = self.0.0.lock();
+        state.held_at = None;
+        let wakers: Vec<_> =
+            state.connections.values_mut().filter_map(|own| own.waker.take()).collect();
+        drop(state);
+        wakers.into_iter().for_each(Waker::wake);
+    }
+}
+
+impl<K> Subscriptions<K> {
+    pub(super) fn new() -> Self {
+        Self(Arc::new(Mutex::new(State {
+            topics: BTreeSet::new(),
+            changes: 0,
+            held_at: None,
+            connections: BTreeMap::new(),
+            next_number: 0,
+        })))
+    }
+
+    /// How many changes have been let through to the connections.
+    pub(super) fn changes(&self) -> u64 {
+        let state = self.0.lock();
+        state.held_at.unwrap_or(state.changes)
     }
 
     /// Ends the requests of a connection.

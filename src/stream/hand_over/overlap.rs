@@ -24,13 +24,15 @@ pub(super) struct Overlap<M, I> {
     unread_since: Option<Instant>,
     /// Since when the server has had the call.
     since: Instant,
-    /// The count of subscriptions, and when it last grew.
+    /// Keeps the topics of both calls the same, and since when.
+    hold: Option<(Box<dyn Send>, Instant)>,
+    /// The count of changes of topics, and when it last grew.
     subscriptions: (u64, Instant),
     /// When the new call got the latest message that both calls have had.
     met: Option<Instant>,
     /// Whether the new call has had the old one's latest message.
     caught_up: bool,
-    /// Whether a topic was added while both calls were open.
+    /// Whether the topics changed while both calls were open.
     topics_changed: bool,
     /// When each call last had a message with an id.
     last_on_old: Option<Instant>,
@@ -66,7 +68,7 @@ pub(super) enum Readiness {
 }
 
 impl<M: 'static, I: Hash + Eq + Clone> Overlap<M, I> {
-    pub(super) fn new(call: Call<M>, timing: TimeLeft, subscriptions: u64) -> Self {
+    pub(super) fn new(call: Call<M>, timing: TimeLeft, setup: &Setup<M>) -> Self {
         let now = Instant::now();
         Self {
             call,
@@ -74,7 +76,8 @@ impl<M: 'static, I: Hash + Eq + Clone> Overlap<M, I> {
             held: VecDeque::new(),
             unread_since: None,
             since: now,
-            subscriptions: (subscriptions, now),
+            hold: setup.opener.hold_changes().map(|hold| (hold, now)),
+            subscriptions: (setup.opener.subscriptions(), now),
             met: None,
             caught_up: true,
             topics_changed: false,
@@ -124,6 +127,8 @@ impl<M: 'static, I: Hash + Eq + Clone> Overlap<M, I> {
         limit: usize,
         cx: &mut Context<'_>,
     ) -> Result<(), Ending> {
+        // A busy feed has switched by then. On a quiet one, no message is likely to meet the change.
+        self.hold.take_if(|(_, since)| since.elapsed() >= 2 * self.timing.settle());
         let (now, subscriptions) = (Instant::now(), setup.opener.subscriptions());
         if self.subscriptions.0 != subscriptions {
             (self.subscriptions, self.topics_changed) = ((subscriptions, now), true);

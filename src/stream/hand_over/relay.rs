@@ -224,12 +224,8 @@ where
             };
             // The new call can lag behind the old one by all that is read ahead, and as much again.
             self.ids.begin_overlap(setup.policy.hand_over_limit.saturating_mul(2));
-            let subscriptions = setup.opener.subscriptions();
-            self.overlap = Some(Overlap::new(
-                Call::open(setup, Some(attempt)),
-                time_left(&sent),
-                subscriptions,
-            ));
+            self.overlap =
+                Some(Overlap::new(Call::open(setup, Some(attempt)), time_left(&sent), setup));
         }
         self.advance(call, setup, cx);
         // After a switch, the new call's token is looked at soon.
