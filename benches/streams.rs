@@ -126,7 +126,7 @@ async fn pause() {
         let events = live(connect(Duration::from_millis(600)));
         let (handle, mut after) = (events.handle(), 0);
         let (longest, length) = longest_pause(events, |_| {
-            after += u64::from(handle.hand_overs() > 0);
+            after += u64::from(handle.hand_over_count() > 0);
             after > 20
         })
         .await;

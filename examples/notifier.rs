@@ -48,7 +48,7 @@ async fn main() -> Result<(), BoxError> {
     println!("tokens expire every two seconds");
     for _ in 0..4 {
         let lost = reader.read(200).await?;
-        println!("  200 events, {lost} lost; hand-overs so far: {}", handle.hand_overs());
+        println!("  200 events, {lost} lost; hand-overs so far: {}", handle.hand_over_count());
         if lost > 0 {
             return Err("events were lost at an expiry".into());
         }
@@ -60,8 +60,8 @@ async fn main() -> Result<(), BoxError> {
     server.auth().set_source_delay(Duration::from_millis(100));
     server.auth().revoke_tokens();
     let lost = reader.read(200).await?;
-    println!("  200 events, {lost} lost; gaps so far: {}", handle.gaps());
-    if handle.gaps() == 0 { Err("the gap was not reported".into()) } else { Ok(()) }
+    println!("  200 events, {lost} lost; gaps so far: {}", handle.gap_count());
+    if handle.gap_count() == 0 { Err("the gap was not reported".into()) } else { Ok(()) }
 }
 
 struct Reader {

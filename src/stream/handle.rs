@@ -106,7 +106,7 @@ impl StreamHandle {
 
     /// How often the stream has moved to a new token by a [hand-over](super::ReconnectingStream::hand_over),
     /// with no message lost.
-    pub fn hand_overs(&self) -> u64 {
+    pub fn hand_over_count(&self) -> u64 {
         self.monitor.seen.lock().hand_overs
     }
 
@@ -114,7 +114,7 @@ impl StreamHandle {
     /// server sent in that time is lost, unless it resumes from a cursor.
     ///
     /// The count grows before the reader gets the first message after the gap.
-    pub fn gaps(&self) -> u64 {
+    pub fn gap_count(&self) -> u64 {
         self.monitor.seen.lock().gaps
     }
 

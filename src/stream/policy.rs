@@ -115,7 +115,8 @@ impl ReconnectPolicy {
     }
 
     /// True for `UNAVAILABLE`, `CANCELLED`, `DEADLINE_EXCEEDED`, `RESOURCE_EXHAUSTED` and `ABORTED`,
-    /// for a reset, a GOAWAY or a lost connection, and for a proxy's error page with status 408 or 5xx.
+    /// for a reset, a GOAWAY or a lost connection, and for a proxy's error page with status 408, 425,
+    /// 429 or 5xx, except 501 and 505.
     ///
     /// A server's own `INTERNAL` or `UNKNOWN` is not transient, and neither is a message that does not
     /// decode or is over a size limit: resuming would meet the same message again.

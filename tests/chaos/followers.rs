@@ -114,7 +114,7 @@ impl Follower {
         assert!(sequence > last.sequence, "{feed:?}: {sequence} came after {}", last.sequence);
         let missed = sequence - last.sequence - 1;
         let published = self.published.drain(..=missed as usize).next_back().unwrap();
-        let gaps = self.handle.gaps();
+        let gaps = self.handle.gap_count();
         if feed != Feed::LiveWithHandOver {
             assert_eq!(missed, 0, "{feed:?}: events are missing before {sequence}");
         } else if missed > 0 && last.sequence > 0 {
@@ -131,7 +131,7 @@ impl Follower {
     }
 
     pub(crate) fn conclude(&self, world: &World) {
-        let hand_overs = self.handle.hand_overs();
+        let hand_overs = self.handle.hand_over_count();
         world.count(format!("hand-overs: {:?}", self.feed), hand_overs);
         assert_eq!(hand_overs == 0, self.feed == Feed::Resumed, "{:?}", self.feed);
     }

@@ -191,7 +191,10 @@ async fn nothing_is_lost(
     let (handle, mut stream) = (stream.handle(), stream);
     let ((), ids) = tokio::join!(feed.run(3), read(&mut stream, pause));
     assert_eq!(ids.iter().zip(1..).find(|&(&id, expected)| id != expected), None);
-    assert_eq!((ids.len(), handle.hand_overs(), handle.gaps(), feed.open_calls()), (6000, 3, 0, 1));
+    assert_eq!(
+        (ids.len(), handle.hand_over_count(), handle.gap_count(), feed.open_calls()),
+        (6000, 3, 0, 1)
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -278,7 +281,7 @@ async fn a_quiet_feed_is_handed_over_after_a_silence_or_when_the_server_ends_the
             (&mut events).take(2).map(|event| format!("{:?}", event.unwrap())).collect::<Vec<_>>()
         );
         assert_eq!(seen, ["Connected", "Message(1)"]);
-        assert_eq!((handle.hand_overs(), handle.gaps()), (1, 0));
+        assert_eq!((handle.hand_over_count(), handle.gap_count()), (1, 0));
     }
 }
 
@@ -301,11 +304,11 @@ async fn the_reader_is_told_of_a_gap_before_the_next_message() {
         };
         let show = |event| match event {
             Ok(StreamEvent::Disconnected(status)) => format!("{:?}", status.code()),
-            event => format!("{:?}/{}", event.unwrap(), handle.gaps()),
+            event => format!("{:?}/{}", event.unwrap(), handle.gap_count()),
         };
         let ((), seen) = tokio::join!(server, events.take(4).map(show).collect::<Vec<_>>());
         assert_eq!(seen, ["Connected/0", "Unauthenticated", "Connected/1", "Message(1)/1"]);
-        assert_eq!(handle.hand_overs(), 0);
+        assert_eq!(handle.hand_over_count(), 0);
     }
 }
 
@@ -327,7 +330,7 @@ async fn a_new_call_that_never_delivers_or_an_old_one_that_is_dead_is_a_gap() {
         };
         let ((), ids) = tokio::join!(server, read(&mut stream, |_| Duration::ZERO));
         assert!(ids.is_sorted() && ids.last() > Some(&(ids.len() as u64)), "some were lost");
-        assert_eq!((handle.hand_overs(), handle.gaps()), (0, 1));
+        assert_eq!((handle.hand_over_count(), handle.gap_count()), (0, 1));
     }
 }
 
@@ -352,7 +355,7 @@ async fn subscribing_all_the_time_costs_no_message_and_is_no_gap() {
         stream.map(Result::unwrap).filter(|&id| std::future::ready(id != HEARTBEAT)).take(6000);
     let ((), (), ids) = tokio::join!(feed.run(3), subscribe, ids.collect::<Vec<_>>());
     assert!(ids.into_iter().eq(1..=6000));
-    assert_eq!((handle.hand_overs(), handle.gaps()), (3, 0));
+    assert_eq!((handle.hand_over_count(), handle.gap_count()), (3, 0));
 }
 
 #[tokio::test(start_paused = true)]

@@ -53,7 +53,7 @@ async fn hand_overs_are_counted() {
     let handle = stream.handle();
     tokio::select! {
         end = stream.next() => panic!("{end:?}"),
-        () = eventually(|| handle.hand_overs() == 1) => {}
+        () = eventually(|| handle.hand_over_count() == 1) => {}
     }
     let done = recorder.snapshotter().snapshot().into_vec().into_iter().find(|(key, ..)| {
         key.key().name() == "tonic_reauth_hand_overs_total"

@@ -172,7 +172,7 @@ async fn read(reader: Reader, channel: AuthService<Channel>, progress: Arc<Progr
             sleep_until(start + Duration::from_micros(1111 * tally.received)).await;
         }
     }
-    Tally { hand_overs: handle.hand_overs(), gaps: handle.gaps(), ..tally }
+    Tally { hand_overs: handle.hand_over_count(), gaps: handle.gap_count(), ..tally }
 }
 
 fn place(event: &Event) -> u64 {

@@ -101,7 +101,7 @@ async fn each_kind_of_private_key_authenticates_a_client() {
         let source = OAuth2Source::builder("keyed").issuer(&provider.issuer).private_key_jwt(key);
         TokenManager::builder(source.client_credentials().build().unwrap()).build()
     };
-    let mut keys = vec![key(&provider, "rsa").await.pss().unwrap()];
+    let mut keys = vec![key(&provider, "rsa").await.use_ps256().unwrap()];
     for id in ["rsa", "p256", "p384", "ed25519"] {
         keys.push(key(&provider, id).await);
     }

@@ -35,7 +35,7 @@ pub struct CommandSource {
     args: Vec<OsString>,
     timeout: Duration,
     max_age: Option<Duration>,
-    show_stderr: bool,
+    stderr_in_errors: bool,
 }
 
 impl CommandSource {
@@ -47,7 +47,7 @@ impl CommandSource {
             args: Vec::new(),
             timeout: Duration::from_secs(20),
             max_age: None,
-            show_stderr: false,
+            stderr_in_errors: false,
         }
     }
 
@@ -75,13 +75,13 @@ impl CommandSource {
     ///
     /// Errors are logged, so use this only for a program that writes no secret there.
     #[must_use]
-    pub fn show_stderr(self) -> Self {
-        Self { show_stderr: true, ..self }
+    pub fn stderr_in_errors(self) -> Self {
+        Self { stderr_in_errors: true, ..self }
     }
 
     fn start(&self) -> io::Result<Process> {
         let mut command = Command::new(&self.program);
-        let stderr = if self.show_stderr { Stdio::piped() } else { Stdio::null() };
+        let stderr = if self.stderr_in_errors { Stdio::piped() } else { Stdio::null() };
         command.args(&self.args).stdin(Stdio::null()).stdout(Stdio::piped()).stderr(stderr);
         Process::start(command)
     }

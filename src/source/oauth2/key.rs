@@ -91,7 +91,7 @@ impl PrivateKey {
     /// # Errors
     ///
     /// If `pem` holds no certificate. Of several, the first counts.
-    pub fn certificate(mut self, pem: impl AsRef<[u8]>) -> Result<Self, SourceError> {
+    pub fn certificate_thumbprint(mut self, pem: impl AsRef<[u8]>) -> Result<Self, SourceError> {
         let der = text::decode(pem.as_ref()).and_then(|pem| {
             let (_, rest) = pem.split_once("-----BEGIN CERTIFICATE-----")?;
             let (body, _) = rest.split_once("-----END CERTIFICATE-----")?;
@@ -107,7 +107,7 @@ impl PrivateKey {
     /// # Errors
     ///
     /// If this is not an RSA key.
-    pub fn pss(mut self) -> Result<Self, SourceError> {
+    pub fn use_ps256(mut self) -> Result<Self, SourceError> {
         if !matches!(self.header.alg, Algorithm::RS256 | Algorithm::PS256) {
             return Err(SourceError::misconfigured("PS256 needs an RSA key"));
         }

@@ -81,8 +81,8 @@ impl TokenStore for FileStore {
             .await
     }
 
-    async fn log_out(&self, account: &str) -> Result<(), BoxError> {
-        self.file.log_out(account).await
+    async fn logout(&self, account: &str) -> Result<(), BoxError> {
+        self.file.logout(account).await
     }
 
     async fn is_logged_out(&self, account: &str) -> Result<bool, BoxError> {
@@ -157,7 +157,7 @@ impl SyncTokenStore for TokenFile {
         writer::check_writable(&disk, disk.read()?.to_json()?.len())
     }
 
-    fn log_out(&self, account: &str) -> Result<(), BoxError> {
+    fn logout(&self, account: &str) -> Result<(), BoxError> {
         self.save(account, &CachedTokens::logged_out())
     }
 

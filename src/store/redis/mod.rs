@@ -144,7 +144,7 @@ impl TokenStore for RedisStore {
         self.write(account, "").await
     }
 
-    async fn log_out(&self, account: &str) -> Result<(), BoxError> {
+    async fn logout(&self, account: &str) -> Result<(), BoxError> {
         self.save(account, &CachedTokens::logged_out()).await
     }
 

@@ -109,10 +109,10 @@ async fn stderr_is_shown_on_request_without_the_token() {
         ("echo printed-3; echo got printed-3 >&2; exit 1", "it said: got [redacted]"),
         ("exit 1", "(exit status: 1)"),
     ] {
-        let error = get(shell(script).show_stderr()).await.unwrap_err().to_string();
+        let error = get(shell(script).stderr_in_errors()).await.unwrap_err().to_string();
         assert!(error.ends_with(ending) && error.len() < 2200, "{error}");
     }
-    let noisy = shell("yes printed-3 | head -n 100000 >&2; echo printed-3").show_stderr();
+    let noisy = shell("yes printed-3 | head -n 100000 >&2; echo printed-3").stderr_in_errors();
     assert_eq!(get(noisy).await.unwrap().expose(), "printed-3");
     let logs = logs.take();
     assert!(logs.contains("not logged in") && !logs.contains("printed-3"));

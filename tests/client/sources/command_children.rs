@@ -103,11 +103,11 @@ async fn on_a_terminal_a_command_can_prompt_and_its_descendants_end() {
 
 #[tokio::test]
 async fn a_child_that_keeps_the_output_open_delays_nothing_and_lives_on() {
-    for show_stderr in [false, true] {
+    for stderr_in_errors in [false, true] {
         let dir = TempDir::new().unwrap();
         // The child waits until the pipe has a reader.
         let source = shell_with_pipe("(exec 3>\"$0\"; echo alive >&3) & echo token", &dir);
-        let token = get(if show_stderr { source.show_stderr() } else { source }).await;
+        let token = get(if stderr_in_errors { source.stderr_in_errors() } else { source }).await;
         let said = spawn_blocking(move || std::fs::read_to_string(dir.path().join("pipe")));
         assert_eq!(promptly(said).await.unwrap().unwrap(), "alive\n");
         assert_eq!(token.unwrap().expose(), "token");
