@@ -22,7 +22,20 @@ const MIN_RESPONSE_TIME: Duration = Duration::from_secs(1);
 /// A [`VerifyLayer`] that [ends streams at their token's expiry](VerifyLayer::end_streams_at_expiry).
 #[derive(Clone, Debug)]
 #[must_use]
-pub struct ExpiryLayer<C = ()>(pub(super) VerifyLayer<C>);
+pub struct ExpiryLayer<C = ()>(VerifyLayer<C>);
+
+impl<C> VerifyLayer<C> {
+    /// Ends a stream with `UNAUTHENTICATED` when its token expires, and an HTTP body with an error.
+    /// Call this last.
+    ///
+    /// A response has at least a second, and tonic's reply to a unary call is never cut. A client may
+    /// open a stream again that was cut before its first message, so opening one must be safe to repeat.
+    ///
+    /// The inner service gets an [`ExpiryBody`], as the routers of tonic and axum accept.
+    pub fn end_streams_at_expiry(self) -> ExpiryLayer<C> {
+        ExpiryLayer(self)
+    }
+}
 
 impl<S, C> Layer<S> for ExpiryLayer<C> {
     type Service = VerifyService<ExpiryService<S>, C>;

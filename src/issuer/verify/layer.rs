@@ -7,7 +7,7 @@ use tower::Layer;
 
 use super::paths::{Exempt, Guarded};
 use super::rules::Rules;
-use super::{ExpiryLayer, VerifyService};
+use super::service::VerifyService;
 use crate::issuer::Verifier;
 
 /// Checks the access token of each request to a tonic or axum server.
@@ -90,17 +90,6 @@ impl<C> VerifyLayer<C> {
             })
         }));
         self
-    }
-
-    /// Ends a stream with `UNAUTHENTICATED` when its token expires, and an HTTP body with an error.
-    /// Call this last.
-    ///
-    /// A response has at least a second, and tonic's reply to a unary call is never cut. A client may
-    /// open a stream again that was cut before its first message, so opening one must be safe to repeat.
-    ///
-    /// The inner service gets an [`ExpiryBody`](super::ExpiryBody), as the routers of tonic and axum accept.
-    pub fn end_streams_at_expiry(self) -> ExpiryLayer<C> {
-        ExpiryLayer(self)
     }
 }
 
