@@ -10,7 +10,7 @@ use std::time::Duration;
 use tokio::time::{Sleep, sleep};
 use tonic::Status;
 
-use super::call::{Call, Event, Setup};
+use super::call::{Call, Event, Messages, Opener, Setup};
 use super::connection::Ending;
 use super::hand_over::{HandOver, Relayed};
 use super::reopen::{Plan, Reopener, Search};
@@ -98,21 +98,16 @@ impl<M: 'static> Driver<M> {
         self.hand_over = Some(hand_over);
     }
 
-    /// The short way for the usual message. `None` if the stream is in no state for it.
+    /// The short way for the usual message: the call to poll, and who advances the cursor. `None` if the
+    /// stream is in no state for it.
     ///
-    /// What it gives, if that is no message, must go to [`poll_step`](Self::poll_step).
+    /// What such a poll gives, if that is no message, must go to [`poll_step`](Self::poll_step).
     #[inline(always)]
-    pub(super) fn poll_flowing(&mut self, cx: &mut Context<'_>) -> Option<Polled<M>> {
-        let (Phase::Calling(call), None, None) =
-            (&mut self.phase, &self.hand_over, &self.setup.refusal)
-        else {
-            return None;
-        };
-        let polled = call.flowing()?.as_mut().poll_next(cx);
-        if let Poll::Ready(Some(Ok(message))) = &polled {
-            self.setup.opener.advance(message);
+    pub(super) fn flowing(&mut self) -> Option<(&mut Messages<M>, &mut dyn Opener<M>)> {
+        match (&mut self.phase, &self.hand_over, &self.setup.refusal) {
+            (Phase::Calling(call), None, None) => Some((call.flowing()?, &mut *self.setup.opener)),
+            _ => None,
         }
-        Some(polled)
     }
 
     /// Does a hand-over's work while the reader is elsewhere. Returns when to do so again, if that is known.

@@ -79,30 +79,43 @@ impl<M: 'static> Reader<M> {
         }
     }
 
+    /// A message stays in the one place where its call wrote it, because moving it costs more than the rest.
     #[inline(always)]
     pub(super) fn poll_message(&mut self, cx: &mut Context<'_>) -> Polled<M> {
-        let polled = match self.own.get_mut() {
-            Some(driver) => match driver.poll_flowing(cx) {
-                Some(message @ Poll::Ready(Some(Ok(_)))) => return message,
-                other => other,
-            },
+        let mut locked = None;
+        let driver = match self.own.get_mut() {
             None if self.monitor.is_calm() && self.activity.may_skip() => {
-                let polled = self.shared.lock().as_mut().and_then(|driver| driver.poll_flowing(cx));
-                match polled {
-                    Some(message @ Poll::Ready(Some(Ok(_)))) => {
-                        self.activity.skip();
-                        // A handle that stopped the stream just now found it locked.
-                        if self.monitor.is_stopped() {
-                            self.shared.cancel();
-                        }
-                        return message;
-                    }
-                    other => other,
+                &mut **locked.insert(self.shared.lock())
+            }
+            own => own,
+        };
+        let Some((messages, opener)) = driver.as_mut().and_then(|driver| driver.flowing()) else {
+            drop(locked);
+            return self.poll_message_slowly(None, cx);
+        };
+        let mut polled = messages.as_mut().poll_next(cx);
+        if let Poll::Ready(Some(Ok(message))) = &polled {
+            opener.advance(message);
+            let was_locked = locked.is_some();
+            drop(locked);
+            if was_locked {
+                self.activity.skip();
+                // A handle that stopped the stream just now found it locked.
+                if self.monitor.is_stopped() {
+                    self.shared.cancel();
                 }
             }
-            None => None,
-        };
-        self.poll_message_slowly(polled, cx)
+        } else {
+            drop(locked);
+            self.go_on(&mut polled, cx);
+        }
+        polled
+    }
+
+    /// Replaces `polled`, which is no message, with what the reader gets.
+    #[inline(never)]
+    fn go_on(&mut self, polled: &mut Polled<M>, cx: &mut Context<'_>) {
+        *polled = self.poll_message_slowly(Some(std::mem::replace(polled, Poll::Pending)), cx);
     }
 
     #[inline(never)]

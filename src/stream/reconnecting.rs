@@ -131,7 +131,7 @@ impl<M: 'static> ReconnectingStream<M> {
 impl<M: 'static> Stream for ReconnectingStream<M> {
     type Item = Result<M, Status>;
 
-    #[inline]
+    #[inline(always)]
     fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
         self.0.poll_message(cx)
     }
