@@ -1,0 +1,104 @@
+//! Guarantees 2, 6 and 7, and the second half of 5: how a call ends, and when.
+
+use tonic::Code;
+use tonic_reauth::TokenErrorKind;
+
+use super::{Call, Findings, Judge, PATIENCE};
+use crate::plan::{END, Kind, Method, Trouble};
+use crate::record::Verdict;
+use crate::server::{HINT, TICK};
+
+impl Judge<'_> {
+    pub(super) fn at_most_once(&self, call: &Call<'_>, findings: &mut Findings) {
+        let Some((_, earlier)) = call.attempts.split_last() else { return };
+        let may_repeat = |verdict| {
+            matches!(verdict, Verdict::Unsent | Verdict::Rejected) && !call.plan.no_replay
+        };
+        if !call.plan.kind.reconnects() && !earlier.iter().all(|own| may_repeat(own.verdict)) {
+            findings.blame("2: a call was sent again after the server may have acted", call);
+        }
+    }
+
+    pub(super) fn no_silent_loss(&self, call: &Call<'_>, findings: &mut Findings) {
+        let messages = &call.seen.messages;
+        if call.plan.kind.reconnects() && call.method == Method::Works {
+            let in_order = messages.windows(2).all(|pair| {
+                let [(last, gaps_then), (next, gaps)] = [pair[0], pair[1]];
+                let told = call.plan.kind == Kind::HandOver && gaps > gaps_then;
+                next == last + 1 || (next > last && told)
+            });
+            if !in_order {
+                findings.blame("6: a stream lost or repeated a message in silence", call);
+            }
+            let last = messages.last().map_or(0, |&(number, _)| u64::from(number));
+            if call.seen.ended.is_none()
+                && (last + 1) * TICK < END - 2 * self.plan.person_takes - TICK
+            {
+                findings.blame("7: a stream never recovered", call);
+            }
+        }
+
+        let Some(status) = call.error() else { return };
+        let is_rejection = status.code() == Code::Unauthenticated
+            && matches!(call.error_kind(), None | Some(TokenErrorKind::RejectedAgain));
+        if is_rejection && !status.metadata().contains_key(HINT) {
+            findings.blame("6: a rejection lost the server's metadata", call);
+        }
+        let rejected = call.attempts.iter().filter(|own| own.verdict == Verdict::Rejected);
+        let again = rejected.clone().any(|own| own.token != call.attempts[0].token)
+            && rejected.count() == call.attempts.len();
+        let known = self.is_known_to_refuse(call) && call.last_verdict() == Some(Verdict::Rejected);
+        if is_rejection && (again || known) && call.error_kind().is_none() {
+            findings.blame("6: an error does not say that new tokens were rejected too", call);
+        }
+    }
+
+    pub(super) fn no_endless_wait(&self, call: &Call<'_>, findings: &mut Findings) {
+        // The deadline is the server's to enforce once it serves the call.
+        let answer = self.plan.server_takes + 100;
+        let logins: u64 = self
+            .prompts()
+            .filter(|&(opened, done)| opened < call.ended() && call.began.time <= done)
+            .map(|_| self.plan.person_takes)
+            .sum();
+        let patience =
+            call.began.time + PATIENCE + logins + 6 * self.plan.source_takes + 8 * answer;
+        if !call.plan.kind.reconnects()
+            && call.ended().time > patience.min(call.deadline().saturating_add(answer))
+        {
+            findings.blame("7: a call waited beyond its patience or its deadline", call);
+        }
+    }
+
+    pub(super) fn fails_at_once(&self, call: &Call<'_>, findings: &mut Findings) {
+        let (began, ended) = (call.began.time, call.ended().time);
+        let other_trouble = self.plan.spans.iter().any(|span| {
+            matches!(
+                span.trouble,
+                Trouble::SourceIsDown | Trouble::StoreIsDown | Trouble::NoConnection
+            ) && span.from <= ended
+        });
+        let prompt = self.prompts().any(|(opened, done)| opened.time <= ended && began <= done);
+        if self.is_known_to_refuse(call)
+            && !(other_trouble || prompt || call.plan.kind.reconnects())
+            && ended - began > 4 * (self.plan.server_takes + self.plan.source_takes)
+        {
+            findings.blame("5: a call waited for a method that was known to refuse", call);
+        }
+    }
+
+    /// Whether the call's method has refused an earlier call for a whole patience, with several tokens.
+    fn is_known_to_refuse(&self, call: &Call<'_>) -> bool {
+        call.method == Method::Refuses
+            && self.calls.iter().any(|earlier| {
+                let mut tokens = earlier.attempts.iter().map(|own| own.token);
+                let first = tokens.next();
+                earlier.plan.method == call.plan.method
+                    && (earlier.plan.timeout.is_none() && !earlier.plan.kind.reconnects())
+                    && earlier.ended() < call.began
+                    && earlier.ended().time - earlier.began.time >= PATIENCE
+                    && earlier.error_kind() == Some(TokenErrorKind::RejectedAgain)
+                    && tokens.any(|token| Some(token) != first)
+            })
+    }
+}
