@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::coordinator::{Config, Coordinator};
 use super::handle::TokenManager;
 use super::hooks::{NoHooks, TokenRefreshHooks};
-use super::policy::{TokenRefreshPolicy, default_policy};
+use super::refresh::policy::{TokenRefreshPolicy, default_policy};
 use super::scope::ManagerId;
 use super::settings::Settings;
 use crate::source::{Credentials, TokenSource};

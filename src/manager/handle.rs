@@ -5,11 +5,11 @@ use std::time::Duration;
 use http::HeaderMap;
 use http::header::AUTHORIZATION;
 
-use super::backoffs::Urgency;
 use super::coordinator::Coordinator;
-use super::need::Need;
 use super::state::State;
-use super::status::{StatusSubscription, TokenStatus};
+use super::state::backoffs::Urgency;
+use super::state::need::Need;
+use super::state::status::{StatusSubscription, TokenStatus};
 use crate::provider::{CurrentTokenProvider, Replacement};
 use crate::source::TokenSource;
 use crate::token::{CachedTokens, Token, TokenError, TokenRefreshContext};

@@ -2,9 +2,9 @@
 //! failed refresh is to be tried again.
 
 use std::sync::{Arc, Weak};
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
-use super::current::Current;
+use super::state::current::{Current, TokenTimer};
 use crate::rt::{self, Mutex, ScopedTask, wall_clock};
 
 const MIN_INTERVAL: Duration = Duration::from_millis(100);
@@ -15,16 +15,6 @@ pub(super) trait TimerListener: Send + Sync {
     fn on_expiry(&self);
     fn on_interval(&self);
     fn on_follow_up(&self);
-}
-
-/// The times that matter for one token.
-pub(super) struct TokenTimer {
-    pub(super) current: Arc<Current>,
-    /// `None` if there is to be no early refresh.
-    pub(super) refresh_in: Option<Duration>,
-    /// When that refresh would be, had it not been put off.
-    pub(super) due_in: Duration,
-    pub(super) expires_at: SystemTime,
 }
 
 /// Set these while the state is locked, so that they follow its changes in order.

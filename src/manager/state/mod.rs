@@ -1,20 +1,28 @@
 //! What a manager knows, and what it decides from that. Nothing here waits or does I/O.
 
+pub(super) mod backoffs;
+pub(super) mod current;
+pub(super) mod need;
+pub(super) mod outcome;
+pub(super) mod rotation;
+pub(super) mod schedule;
+pub(super) mod shared;
+pub(super) mod status;
+mod succession;
+
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use tokio::sync::watch;
 use tokio::time::Instant;
 
-use super::backoffs::Backoffs;
-use super::current::Current;
-use super::need::Need;
-use super::outcome::{Outcome, OutcomeReceiver, Waiter};
-use super::rotation::RotationWatch;
-use super::schedule;
-use super::status::TokenStatus;
-use super::succession::{Old, Succession};
-use super::timers::TokenTimer;
+use self::backoffs::Backoffs;
+use self::current::{Current, TokenTimer};
+use self::need::Need;
+use self::outcome::{Outcome, OutcomeReceiver, Waiter};
+use self::rotation::RotationWatch;
+use self::status::TokenStatus;
+use self::succession::{Old, Succession};
 use crate::provider::Replacement;
 use crate::token::{
     CachedTokens, Standing, Token, TokenError, TokenErrorKind, TokenRefreshContext,
@@ -22,7 +30,7 @@ use crate::token::{
 };
 
 /// What a caller is to do.
-pub(super) enum Step {
+pub(crate) enum Step {
     Answer(Result<Replacement, TokenError>),
     Join(Waiter),
     Start(TokenRefreshContext),
@@ -32,7 +40,7 @@ pub(super) enum Step {
 
 /// Where new tokens come from.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Origin {
+pub(crate) enum Origin {
     /// From the store or the application.
     Adopted,
     /// From the source, in a refresh that may have begun before any rejection.
@@ -51,7 +59,7 @@ struct RunningRefresh {
 }
 
 #[derive(Default)]
-pub(super) struct State {
+pub(crate) struct State {
     refresh_margin: Duration,
     rotation: RotationWatch,
     /// The reason of the last refresh that failed.
@@ -76,42 +84,42 @@ pub(super) struct State {
 }
 
 impl State {
-    pub(super) fn new(refresh_margin: Duration, rotates: Option<bool>) -> Self {
+    pub(crate) fn new(refresh_margin: Duration, rotates: Option<bool>) -> Self {
         Self { refresh_margin, rotation: RotationWatch::new(rotates), ..Self::default() }
     }
 
     /// The token that calls may take without asking, if it has not expired.
-    pub(super) fn trusted(&self) -> Option<&Arc<Current>> {
+    pub(crate) fn trusted(&self) -> Option<&Arc<Current>> {
         self.current
             .as_ref()
             .filter(|_| self.withheld.is_none_or(TokenRefreshContext::is_for_one_method))
     }
 
-    pub(super) fn tokens(&self) -> Option<&CachedTokens> {
+    pub(crate) fn tokens(&self) -> Option<&CachedTokens> {
         self.tokens.as_ref()
     }
 
-    pub(super) fn refusal(&self) -> Option<&TokenError> {
+    pub(crate) fn refusal(&self) -> Option<&TokenError> {
         self.refusal.as_ref()
     }
 
-    pub(super) fn rotation(&self) -> &RotationWatch {
+    pub(crate) fn rotation(&self) -> &RotationWatch {
         &self.rotation
     }
 
-    pub(super) fn is_logged_out(&self) -> bool {
+    pub(crate) fn is_logged_out(&self) -> bool {
         self.logged_out
     }
 
-    pub(super) fn is_looking_in_store(&self) -> bool {
+    pub(crate) fn is_looking_in_store(&self) -> bool {
         self.refresh.as_ref().is_some_and(|refresh| refresh.reason.is_none())
     }
 
-    pub(super) fn is_closed(&self) -> bool {
+    pub(crate) fn is_closed(&self) -> bool {
         self.closed
     }
 
-    pub(super) fn status(&self, wall: SystemTime) -> TokenStatus {
+    pub(crate) fn status(&self, wall: SystemTime) -> TokenStatus {
         if self.trusted().is_some_and(|current| !current.token().is_expired_at(wall)) {
             TokenStatus::Valid
         } else if (self.refresh.is_some() && !self.is_looking_in_store()) || !self.touched {
@@ -121,7 +129,7 @@ impl State {
         }
     }
 
-    pub(super) fn decide(&mut self, need: Need<'_>, now: Instant, wall: SystemTime) -> Step {
+    pub(crate) fn decide(&mut self, need: Need<'_>, now: Instant, wall: SystemTime) -> Step {
         let fail = |kind| Step::Answer(Err(TokenError::bare(kind)));
         let serve = |token: &Token| Step::Answer(Ok(Replacement::adopted(token.clone())));
         self.restore_if_accepted();
@@ -183,7 +191,7 @@ impl State {
     }
 
     /// The context for a refresh that nobody waits for, if one may start now.
-    pub(super) fn decide_background(
+    pub(crate) fn decide_background(
         &self,
         reason: TokenRefreshReason,
         now: Instant,
@@ -195,17 +203,17 @@ impl State {
     }
 
     /// The context for another try of a refresh whose reply may have been lost, if one may start now.
-    pub(super) fn decide_follow_up(&mut self) -> Option<TokenRefreshContext> {
+    pub(crate) fn decide_follow_up(&mut self) -> Option<TokenRefreshContext> {
         let reason = self.failed_reason.filter(|_| !self.closed && self.refresh.is_none())?;
         self.backoffs.begin_follow_up().then(|| self.context(reason))
     }
 
-    pub(super) fn follow_up_in(&self, now: Instant) -> Option<Duration> {
+    pub(crate) fn follow_up_in(&self, now: Instant) -> Option<Duration> {
         self.backoffs.follow_up_in(now).filter(|_| !self.closed)
     }
 
     /// The timer that the current token needs, if any.
-    pub(super) fn token_timer(&self, now: Instant, wall: SystemTime) -> Option<TokenTimer> {
+    pub(crate) fn token_timer(&self, now: Instant, wall: SystemTime) -> Option<TokenTimer> {
         let current = self.trusted().filter(|_| !self.closed)?;
         let (refresh_at, expires_at) = (current.refresh_at()?, current.token().expires_at()?);
         let left = |until: SystemTime| until.duration_since(wall).unwrap_or_default();
@@ -245,7 +253,7 @@ impl State {
         }
     }
 
-    pub(super) fn invalidate(&mut self) {
+    pub(crate) fn invalidate(&mut self) {
         self.touched = true;
         self.withheld = Some(TokenRefreshContext::new(TokenRefreshReason::Manual));
         self.withheld_as_unknown = false;
@@ -253,41 +261,41 @@ impl State {
     }
 
     /// Keeps calls from going back to the current token, or to any before it.
-    pub(super) fn retire_current(&mut self) {
+    pub(crate) fn retire_current(&mut self) {
         if let Some(current) = &self.current {
             self.succession.retire(current.token());
         }
     }
 
     /// Notes that the application has changed the source or its credentials.
-    pub(super) fn note_source_changed(&mut self, now: Instant) {
+    pub(crate) fn note_source_changed(&mut self, now: Instant) {
         self.end_backoff(now);
         self.succession.note_login_changed(self.refresh.is_some().into());
     }
 
     /// Notes that a person is about to log in, perhaps as someone else.
-    pub(super) fn note_login_prompt(&mut self) {
+    pub(crate) fn note_login_prompt(&mut self) {
         self.succession.note_login_changed(0);
     }
 
-    pub(super) fn end_backoff(&mut self, now: Instant) {
+    pub(crate) fn end_backoff(&mut self, now: Instant) {
         self.backoffs.end(now);
     }
 
-    pub(super) fn close(&mut self) {
+    pub(crate) fn close(&mut self) {
         self.closed = true;
     }
 
     /// Keeps `tokens` for the next request to the source, and returns those that they replace.
     /// Calls go on with the current token.
-    pub(super) fn keep(&mut self, tokens: CachedTokens) -> Option<CachedTokens> {
+    pub(crate) fn keep(&mut self, tokens: CachedTokens) -> Option<CachedTokens> {
         self.refusal = None;
         self.rotation.observe(&tokens);
         self.tokens.replace(tokens)
     }
 
     /// Like [`keep`](Self::keep), for tokens from the store.
-    pub(super) fn keep_stored(
+    pub(crate) fn keep_stored(
         &mut self,
         tokens: CachedTokens,
         now: Instant,
@@ -299,20 +307,20 @@ impl State {
     }
 
     /// Forgets a login that another process has ended. The policy must agree to the next one.
-    pub(super) fn end_login(&mut self, why: TokenError) {
+    pub(crate) fn end_login(&mut self, why: TokenError) {
         self.retire_current();
         self.install(None, None);
         self.refusal = Some(why);
     }
 
     /// Forgets the refresh token, which the source has refused.
-    pub(super) fn forget_refresh_token(&mut self, refusal: TokenError) {
+    pub(crate) fn forget_refresh_token(&mut self, refusal: TokenError) {
         self.tokens = self.tokens.take().map(CachedTokens::without_refresh_token);
         self.refusal = Some(refusal);
     }
 
     /// Makes `tokens`, whose id token is `token`, the ones that calls use.
-    pub(super) fn publish(
+    pub(crate) fn publish(
         &mut self,
         tokens: CachedTokens,
         token: Option<Token>,
@@ -353,7 +361,7 @@ impl State {
     }
 
     /// Fails the callers that wait for a refresh, and gives up the tokens.
-    pub(super) fn log_out(&mut self) -> Option<CachedTokens> {
+    pub(crate) fn log_out(&mut self) -> Option<CachedTokens> {
         self.end_refresh(Outcome::Done(Err(TokenError::bare(TokenErrorKind::LoggedOut))));
         self.retire_current();
         let held = self.tokens.take();
@@ -372,7 +380,7 @@ impl State {
         self.backoffs.record_new_tokens();
     }
 
-    pub(super) fn begin_refresh(&mut self, reason: Option<TokenRefreshReason>) -> OutcomeReceiver {
+    pub(crate) fn begin_refresh(&mut self, reason: Option<TokenRefreshReason>) -> OutcomeReceiver {
         let (outcome, receiver) = watch::channel(None);
         self.refresh = Some(RunningRefresh { outcome, published: false, reason });
         self.touched = true;
@@ -380,7 +388,7 @@ impl State {
     }
 
     /// Backs off after `error`, unless the refresh has published a token and only its hook failed.
-    pub(super) fn record_failure(&mut self, error: &TokenError, now: Instant) {
+    pub(crate) fn record_failure(&mut self, error: &TokenError, now: Instant) {
         if !self.refresh.as_ref().is_some_and(|refresh| refresh.published) {
             self.backoffs.record_failure(error.clone(), now);
             self.failed_reason = self.refresh.as_ref().and_then(|refresh| refresh.reason);
@@ -393,7 +401,7 @@ impl State {
     }
 
     /// Gives `outcome` to those who wait. If the refresh's task still runs, it is now overtaken.
-    pub(super) fn end_refresh(&mut self, outcome: Outcome) {
+    pub(crate) fn end_refresh(&mut self, outcome: Outcome) {
         if let Some(refresh) = self.refresh.take() {
             refresh.outcome.send_replace(Some(outcome));
         }

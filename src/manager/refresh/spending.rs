@@ -2,12 +2,12 @@
 //!
 //! A refresh token that is spent must have its successor saved, and must be spent by one process only.
 
-use super::rotation::Rotation;
+use crate::manager::state::rotation::Rotation;
 use crate::token::{TokenError, TokenErrorKind};
 
 /// What the source would be asked with.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Grant {
+pub(crate) enum Grant {
     /// A refresh token that other processes can read from the store.
     SharedRefreshToken(Rotation),
     /// A refresh token whose save has failed.
@@ -19,14 +19,14 @@ pub(super) enum Grant {
 }
 
 /// How each step at the store went.
-pub(super) struct StoreHealth {
-    pub(super) locked: Result<(), TokenError>,
-    pub(super) loaded: Result<(), TokenError>,
-    pub(super) writable: Result<(), TokenError>,
+pub(crate) struct StoreHealth {
+    pub(crate) locked: Result<(), TokenError>,
+    pub(crate) loaded: Result<(), TokenError>,
+    pub(crate) writable: Result<(), TokenError>,
 }
 
 /// `Ok` with the trouble to warn of, if the source may be asked.
-pub(super) fn may_ask(grant: Grant, store: StoreHealth) -> Result<Option<TokenError>, TokenError> {
+pub(crate) fn may_ask(grant: Grant, store: StoreHealth) -> Result<Option<TokenError>, TokenError> {
     let (locked, loaded, writable) =
         (store.locked.is_ok(), store.loaded.is_ok(), store.writable.is_ok());
     // The error of the check for writing is the one that names the cure.

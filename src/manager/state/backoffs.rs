@@ -8,7 +8,7 @@ use super::current::Current;
 use crate::recovery::Backoff;
 use crate::token::{TokenError, Verdict};
 
-pub(super) const BACKOFF: Backoff =
+pub(crate) const BACKOFF: Backoff =
     Backoff { first: Duration::from_millis(250), max: Duration::from_secs(30), jitter: 0.2 };
 
 /// A mistaken `Retry-After` must not end the program's access for good.
@@ -31,7 +31,7 @@ const LOOKUP: Duration = Duration::from_secs(1);
 
 /// Whether a back-off may be cut short.
 #[derive(Clone, Copy)]
-pub(super) enum Urgency {
+pub(crate) enum Urgency {
     Normal,
     /// A call waits, and fails if the token comes after its patience.
     CallWaits,
@@ -64,7 +64,7 @@ struct Failure {
 /// The back-off after refreshes that failed, and the one after refreshes whose token was rejected
 /// like the token that it replaced.
 #[derive(Default)]
-pub(super) struct Backoffs {
+pub(crate) struct Backoffs {
     failures_in_a_row: u32,
     /// How many of those came after a whole back-off. Only they lengthen the next.
     failure_step: u32,
@@ -86,12 +86,12 @@ enum FollowUp {
 
 impl Backoffs {
     /// The number of the next attempt to refresh, counted from 1.
-    pub(super) fn next_attempt(&self) -> u32 {
+    pub(crate) fn next_attempt(&self) -> u32 {
         self.failures_in_a_row.saturating_add(1)
     }
 
     /// The error of the last refresh, while its back-off lasts.
-    pub(super) fn failure(&self, urgency: Urgency, now: Instant) -> Option<TokenError> {
+    pub(crate) fn failure(&self, urgency: Urgency, now: Instant) -> Option<TokenError> {
         let Failure { error, end, not_before } = self.failure.as_ref()?;
         // Waiting does not mend a refusal, so no call hurries the next try.
         end.left(if error.passes_after().is_some() { urgency } else { Urgency::Normal }, now)?;
@@ -99,7 +99,7 @@ impl Backoffs {
     }
 
     /// What is left of the back-off after a failed refresh.
-    pub(super) fn left_after_failure(&self, now: Instant) -> Duration {
+    pub(crate) fn left_after_failure(&self, now: Instant) -> Duration {
         self.failure
             .as_ref()
             .and_then(|failure| failure.end.left(Urgency::Normal, now))
@@ -107,11 +107,11 @@ impl Backoffs {
     }
 
     /// What is left of the back-off after a rejected replacement, while it lasts.
-    pub(super) fn left_after_rejection(&self, urgency: Urgency, now: Instant) -> Option<Duration> {
+    pub(crate) fn left_after_rejection(&self, urgency: Urgency, now: Instant) -> Option<Duration> {
         self.rejection_end?.left(urgency, now)
     }
 
-    pub(super) fn record_failure(&mut self, error: TokenError, now: Instant) {
+    pub(crate) fn record_failure(&mut self, error: TokenError, now: Instant) {
         self.failures_in_a_row = self.failures_in_a_row.saturating_add(1);
         self.looked = Some(now);
         let mut wait = self.left_after_failure(now);
@@ -125,7 +125,7 @@ impl Backoffs {
     }
 
     /// Plans another try of a refresh that has just failed, and may have spent its refresh token.
-    pub(super) fn plan_follow_up(&mut self, may_have_spent: bool, now: Instant) {
+    pub(crate) fn plan_follow_up(&mut self, may_have_spent: bool, now: Instant) {
         let wanted =
             self.failure_step <= FOLLOW_UPS || !matches!(self.follow_up, FollowUp::Running);
         self.follow_up = match may_have_spent && wanted {
@@ -134,13 +134,13 @@ impl Backoffs {
         };
     }
 
-    pub(super) fn follow_up_in(&self, now: Instant) -> Option<Duration> {
+    pub(crate) fn follow_up_in(&self, now: Instant) -> Option<Duration> {
         let FollowUp::Due(due) = self.follow_up else { return None };
         Some(due.saturating_duration_since(now))
     }
 
     /// Whether a follow-up is planned. If so, it now counts as running.
-    pub(super) fn begin_follow_up(&mut self) -> bool {
+    pub(crate) fn begin_follow_up(&mut self) -> bool {
         let planned = matches!(self.follow_up, FollowUp::Due(_));
         if planned {
             self.follow_up = FollowUp::Running;
@@ -149,7 +149,7 @@ impl Backoffs {
     }
 
     /// Whether it is time to look in the store. If so, the caller does.
-    pub(super) fn take_lookup(&mut self, now: Instant) -> bool {
+    pub(crate) fn take_lookup(&mut self, now: Instant) -> bool {
         let due = *self.looked.get_or_insert(now) + LOOKUP <= now;
         if due {
             self.looked = Some(now);
@@ -158,7 +158,7 @@ impl Backoffs {
     }
 
     /// Records the first rejection of `current`.
-    pub(super) fn record_rejection(&mut self, current: &Current) {
+    pub(crate) fn record_rejection(&mut self, current: &Current) {
         let has = |verdict| current.token().has(verdict);
         let retry_failed = has(Verdict::RejectedOnRetry);
         if has(Verdict::AcceptedOnRetry) || (has(Verdict::Accepted) && !retry_failed) {
@@ -175,19 +175,19 @@ impl Backoffs {
     }
 
     /// Ends both waits. The count of rejections stays, because the new token may be rejected too.
-    pub(super) fn record_new_tokens(&mut self) {
+    pub(crate) fn record_new_tokens(&mut self) {
         *self = Self { rejections_in_a_row: self.rejections_in_a_row, ..Self::default() };
     }
 
     /// Ends both waits. The count of failures stays, because no refresh has succeeded yet.
-    pub(super) fn end(&mut self, now: Instant) {
+    pub(crate) fn end(&mut self, now: Instant) {
         if let Some(failure) = &mut self.failure {
             failure.end.normal = now;
         }
         self.forget_rejections();
     }
 
-    pub(super) fn forget_rejections(&mut self) {
+    pub(crate) fn forget_rejections(&mut self) {
         self.rejections_in_a_row = 0;
         self.rejection_end = None;
     }

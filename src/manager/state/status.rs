@@ -17,7 +17,7 @@ pub enum TokenStatus {
 pub struct StatusSubscription(watch::Receiver<TokenStatus>);
 
 impl StatusSubscription {
-    pub(super) fn new(receiver: watch::Receiver<TokenStatus>) -> Self {
+    pub(crate) fn new(receiver: watch::Receiver<TokenStatus>) -> Self {
         Self(receiver)
     }
 

@@ -5,19 +5,19 @@ use std::sync::Arc;
 use arc_swap::{ArcSwapOption, Guard};
 use tokio::sync::watch;
 
+use super::State;
 use super::current::Current;
-use super::state::State;
 use super::status::{StatusSubscription, TokenStatus};
 use crate::rt::{Mutex, wall_clock};
 
-pub(super) struct SharedState {
+pub(crate) struct SharedState {
     state: Mutex<State>,
     trusted: ArcSwapOption<Current>,
     status: watch::Sender<TokenStatus>,
 }
 
 impl SharedState {
-    pub(super) fn new(state: State) -> Self {
+    pub(crate) fn new(state: State) -> Self {
         Self {
             state: Mutex::new(state),
             trusted: ArcSwapOption::empty(),
@@ -26,7 +26,7 @@ impl SharedState {
     }
 
     /// Changes the state, and brings the views of it up to date.
-    pub(super) fn update<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
+    pub(crate) fn update<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
         let mut state = self.state.lock();
         let before = state.trusted().cloned();
         let output = change(&mut state);
@@ -40,20 +40,20 @@ impl SharedState {
 
     /// [`State::trusted`], without the lock.
     #[inline]
-    pub(super) fn trusted(&self) -> Guard<Option<Arc<Current>>> {
+    pub(crate) fn trusted(&self) -> Guard<Option<Arc<Current>>> {
         self.trusted.load()
     }
 
-    pub(super) fn status(&self) -> TokenStatus {
+    pub(crate) fn status(&self) -> TokenStatus {
         self.state.lock().status(wall_clock())
     }
 
-    pub(super) fn subscribe(&self) -> StatusSubscription {
+    pub(crate) fn subscribe(&self) -> StatusSubscription {
         StatusSubscription::new(self.status.subscribe())
     }
 
     #[cfg(test)]
-    pub(super) fn subscribers(&self) -> usize {
+    pub(crate) fn subscribers(&self) -> usize {
         self.status.receiver_count()
     }
 }

@@ -1,21 +1,27 @@
 //! The task of one refresh: lock, load, adopt or fetch, save, publish.
 
+pub(super) mod access;
+pub(super) mod adoption;
+pub(super) mod policy;
+pub(super) mod source;
+mod spending;
+
 use std::sync::Arc;
 
 use tokio::time::Instant;
 
-use super::adoption::{self, NewTokens};
-use super::guard::guard;
-use super::hooks::{Event, Hooks};
-use super::outcome::Outcome;
-use super::policy::{RefreshFailureAction, TokenRefreshPolicy};
-use super::refresh_state::{Overtaken, RefreshState};
-use super::saving::{OnConflict, Reservation, StoreAccess, Stored};
-use super::schedule;
-use super::settings::Settings;
-use super::source::{Fetch, Source, WaitsFor};
-use super::spending::{self, Grant, StoreHealth};
-use super::state::{Origin, State};
+use self::access::{Overtaken, RefreshState};
+use self::adoption::NewTokens;
+use self::policy::{RefreshFailureAction, TokenRefreshPolicy};
+use self::source::{Fetch, Source, WaitsFor};
+use self::spending::{Grant, StoreHealth};
+use crate::manager::guard::guard;
+use crate::manager::hooks::{Event, Hooks};
+use crate::manager::saving::{OnConflict, Reservation, StoreAccess, Stored};
+use crate::manager::settings::Settings;
+use crate::manager::state::outcome::Outcome;
+use crate::manager::state::schedule;
+use crate::manager::state::{Origin, State};
 use crate::provider::Replacement;
 use crate::rt::wall_clock;
 use crate::telemetry;
@@ -25,7 +31,7 @@ use crate::token::{
 
 /// Who asked for a refresh.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Trigger {
+pub(crate) enum Trigger {
     /// A caller needs it, so it may lead to a login that needs a person.
     Caller,
     /// It is due by the clock, and nobody may be there to log in.
@@ -62,7 +68,7 @@ impl From<Overtaken> for Stop {
 /// What came of asking the source. Unlike a [`Stop`], this error may still lead to a login.
 type Reply = Result<NewTokens, TokenError>;
 
-pub(super) struct Refresh {
+pub(crate) struct Refresh {
     state: RefreshState,
     source: Source,
     hooks: Hooks,
@@ -75,7 +81,7 @@ pub(super) struct Refresh {
 }
 
 impl Refresh {
-    pub(super) fn new(
+    pub(crate) fn new(
         state: RefreshState,
         source: Source,
         hooks: Hooks,
@@ -96,7 +102,7 @@ impl Refresh {
         }
     }
 
-    pub(super) fn span(&self) -> tracing::Span {
+    pub(crate) fn span(&self) -> tracing::Span {
         tracing::info_span!(
             "token_refresh",
             account = &*self.settings.account,
@@ -106,7 +112,7 @@ impl Refresh {
         )
     }
 
-    pub(super) async fn run(mut self, reservation: Reservation) {
+    pub(crate) async fn run(mut self, reservation: Reservation) {
         let started = Instant::now();
         let mut store = reservation.wait().await;
         let result = self.replace_tokens(&mut store).await;

@@ -1,5 +1,6 @@
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use tokio::time::Instant;
 
@@ -7,8 +8,18 @@ use super::schedule::SHORT_PROGRAM;
 use crate::rt::PerThread;
 use crate::token::{Token, Verdict};
 
+/// The times that matter for one token.
+pub(crate) struct TokenTimer {
+    pub(crate) current: Arc<Current>,
+    /// `None` if there is to be no early refresh.
+    pub(crate) refresh_in: Option<Duration>,
+    /// When that refresh would be, had it not been put off.
+    pub(crate) due_in: Duration,
+    pub(crate) expires_at: SystemTime,
+}
+
 /// The newest token, as every call reads it.
-pub(super) struct Current {
+pub(crate) struct Current {
     token: Token,
     copies: PerThread<Token>,
     refresh_at: Option<SystemTime>,
@@ -21,7 +32,7 @@ pub(super) struct Current {
 }
 
 impl Current {
-    pub(super) fn new(
+    pub(crate) fn new(
         token: Token,
         refresh_at: Option<SystemTime>,
         put_off_until: Option<SystemTime>,
@@ -42,58 +53,58 @@ impl Current {
     }
 
     #[inline]
-    pub(super) fn token(&self) -> &Token {
+    pub(crate) fn token(&self) -> &Token {
         &self.token
     }
 
     /// The token, as a clone that shares no reference count with other threads.
     #[inline]
-    pub(super) fn token_for_call(&self) -> Token {
+    pub(crate) fn token_for_call(&self) -> Token {
         self.copies.get(|| self.token.unshared()).clone()
     }
 
     /// When the early refresh is due. That may be put off until after the expiry.
-    pub(super) fn refresh_at(&self) -> Option<SystemTime> {
+    pub(crate) fn refresh_at(&self) -> Option<SystemTime> {
         self.refresh_at.max(self.put_off_until)
     }
 
     /// From when on a call must look closer: the early refresh or the expiry, whichever is first.
     #[inline]
-    pub(super) fn due_at(&self) -> Option<SystemTime> {
+    pub(crate) fn due_at(&self) -> Option<SystemTime> {
         self.due_at
     }
 
     /// When the token was issued, if that was to replace a rejected one.
-    pub(super) fn issued_after_rejection(&self) -> Option<Instant> {
+    pub(crate) fn issued_after_rejection(&self) -> Option<Instant> {
         self.issued_after_rejection
     }
 
     #[inline]
-    pub(super) fn mark_used(&self) {
+    pub(crate) fn mark_used(&self) {
         if !self.is_used() {
             self.used.store(true, Ordering::Relaxed);
         }
     }
 
     #[inline]
-    pub(super) fn is_used(&self) -> bool {
+    pub(crate) fn is_used(&self) -> bool {
         self.used.load(Ordering::Relaxed)
     }
 
     /// Whether the early refresh must still wait.
-    pub(super) fn is_put_off(&self, now: SystemTime) -> bool {
+    pub(crate) fn is_put_off(&self, now: SystemTime) -> bool {
         self.put_off_until.is_some_and(|until| now < until) && !self.stream_needs_successor()
     }
 
     /// Whether a stream waits to be handed over, and putting the refresh off would leave it too little time.
-    pub(super) fn stream_needs_successor(&self) -> bool {
+    pub(crate) fn stream_needs_successor(&self) -> bool {
         let too_late =
             self.put_off_until.is_some_and(|until| self.token.is_expired_at(until + SHORT_PROGRAM));
         too_late && self.token.has(Verdict::AwaitsHandOver)
     }
 
     /// True for the one call that is to start the early refresh, so that the others take no lock.
-    pub(super) fn claim_early_refresh(&self) -> bool {
+    pub(crate) fn claim_early_refresh(&self) -> bool {
         let claimed = &self.refresh_claimed;
         !claimed.load(Ordering::Relaxed) && !claimed.swap(true, Ordering::Relaxed)
     }

@@ -3,10 +3,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::close_signal::CloseSignal;
-use super::guard::guard;
-use super::scope::{Caller, Scope};
-use super::settings::Settings;
+use crate::manager::close_signal::CloseSignal;
+use crate::manager::guard::guard;
+use crate::manager::scope::{Caller, Scope};
+use crate::manager::settings::Settings;
 use crate::rt::{BoxFuture, Mutex};
 use crate::source::{Credentials, DynSource, TokenRequest};
 use crate::token::{
@@ -14,17 +14,17 @@ use crate::token::{
 };
 
 /// A request to the source, which can outlive the refresh that made it.
-pub(super) type Fetch = BoxFuture<'static, Result<CachedTokens, TokenError>>;
+pub(crate) type Fetch = BoxFuture<'static, Result<CachedTokens, TokenError>>;
 
 /// Who has to act before a wait ends.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum WaitsFor {
+pub(crate) enum WaitsFor {
     Person,
     Program,
 }
 
 impl WaitsFor {
-    pub(super) fn limit(self, settings: &Settings) -> Duration {
+    pub(crate) fn limit(self, settings: &Settings) -> Duration {
         match self {
             Self::Person => settings.login_timeout,
             Self::Program => settings.refresh_timeout,
@@ -34,7 +34,7 @@ impl WaitsFor {
 
 /// A clone keeps its source when the original's is replaced. All clones share the credentials.
 #[derive(Clone)]
-pub(super) struct Source {
+pub(crate) struct Source {
     inner: Arc<dyn DynSource>,
     credentials: Arc<Mutex<Credentials>>,
     settings: Settings,
@@ -42,7 +42,7 @@ pub(super) struct Source {
 }
 
 impl Source {
-    pub(super) fn new(
+    pub(crate) fn new(
         inner: Arc<dyn DynSource>,
         credentials: Credentials,
         settings: Settings,
@@ -51,11 +51,11 @@ impl Source {
         Self { inner, credentials: Arc::new(Mutex::new(credentials)), settings, close }
     }
 
-    pub(super) fn replace(&mut self, inner: Arc<dyn DynSource>) -> Arc<dyn DynSource> {
+    pub(crate) fn replace(&mut self, inner: Arc<dyn DynSource>) -> Arc<dyn DynSource> {
         std::mem::replace(&mut self.inner, inner)
     }
 
-    pub(super) fn update_credentials<T: Send + Sync + 'static>(
+    pub(crate) fn update_credentials<T: Send + Sync + 'static>(
         &self,
         update: impl FnOnce(Option<&T>) -> T,
     ) {
@@ -64,12 +64,12 @@ impl Source {
         credentials.set(next);
     }
 
-    pub(super) fn login_waits_for(&self) -> WaitsFor {
+    pub(crate) fn login_waits_for(&self) -> WaitsFor {
         if self.inner.needs_person() { WaitsFor::Person } else { WaitsFor::Program }
     }
 
     /// Asks for tokens. Closing the manager ends or prevents a request that waits for a person.
-    pub(super) fn fetch(
+    pub(crate) fn fetch(
         &self,
         context: TokenRefreshContext,
         previous: Option<CachedTokens>,
@@ -89,7 +89,7 @@ impl Source {
         }))
     }
 
-    pub(super) async fn revoke(&self, tokens: CachedTokens) -> Result<(), TokenError> {
+    pub(crate) async fn revoke(&self, tokens: CachedTokens) -> Result<(), TokenError> {
         let context = TokenRefreshContext::new(TokenRefreshReason::Manual);
         let (request, limit) = (self.request(context, Some(tokens)), self.settings.refresh_timeout);
         let reply =

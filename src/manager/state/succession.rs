@@ -10,7 +10,7 @@ use crate::recovery::{ReplicaLag, worth_keeping};
 use crate::token::{Standing, Token, Verdict};
 
 #[derive(Default)]
-pub(super) struct Succession {
+pub(crate) struct Succession {
     replica_lag: ReplicaLag,
     /// How many of the next tokens may be someone else's than the one before. No call goes back from those.
     unlinked: u8,
@@ -18,25 +18,25 @@ pub(super) struct Succession {
 
 /// The token that is being replaced.
 #[derive(Clone, Copy)]
-pub(super) enum Old<'a> {
+pub(crate) enum Old<'a> {
     Serving(&'a Token),
     Rejected(&'a Token),
 }
 
 impl Succession {
     /// `under_way` is the number of refreshes that began before the change, and may yet bring a token.
-    pub(super) fn note_login_changed(&mut self, under_way: u8) {
+    pub(crate) fn note_login_changed(&mut self, under_way: u8) {
         self.unlinked = self.unlinked.max(1 + under_way);
     }
 
     /// Ends all use of `token` and of those before it.
-    pub(super) fn retire(&mut self, token: &Token) {
+    pub(crate) fn retire(&mut self, token: &Token) {
         self.note_login_changed(0);
         token.origin(|origin| (origin.superseded, origin.older) = (true, Vec::new()));
     }
 
     /// Gives `new`, which was `issued` then, its place after `old`.
-    pub(super) fn link(
+    pub(crate) fn link(
         &mut self,
         old: Option<Old<'_>>,
         new: &Token,

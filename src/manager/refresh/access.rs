@@ -4,18 +4,18 @@ use std::sync::Arc;
 
 use tokio::time::Instant;
 
-use super::outcome::{Outcome, OutcomeReceiver};
-use super::shared_state::SharedState;
-use super::state::{Origin, State};
-use super::timers::Timers;
+use crate::manager::state::outcome::{Outcome, OutcomeReceiver};
+use crate::manager::state::shared::SharedState;
+use crate::manager::state::{Origin, State};
+use crate::manager::timers::Timers;
 use crate::rt::{self, wall_clock};
 use crate::token::{CachedTokens, Token, TokenError};
 
 /// The application has changed the login, and this refresh must no longer change the state.
-pub(super) struct Overtaken;
+pub(crate) struct Overtaken;
 
 /// Dropping this locks the state.
-pub(super) struct RefreshState {
+pub(crate) struct RefreshState {
     state: Arc<SharedState>,
     timers: Arc<Timers>,
     /// Has a value before the refresh is done only if it was overtaken.
@@ -23,7 +23,7 @@ pub(super) struct RefreshState {
 }
 
 impl RefreshState {
-    pub(super) fn new(
+    pub(crate) fn new(
         state: Arc<SharedState>,
         timers: Arc<Timers>,
         outcome: OutcomeReceiver,
@@ -31,7 +31,7 @@ impl RefreshState {
         Self { state, timers, outcome }
     }
 
-    pub(super) fn update<T>(&self, change: impl FnOnce(&mut State) -> T) -> Result<T, Overtaken> {
+    pub(crate) fn update<T>(&self, change: impl FnOnce(&mut State) -> T) -> Result<T, Overtaken> {
         // The outcome is only ever sent under the state's lock.
         self.state.update(|state| {
             let live = self.outcome.borrow().is_none();
@@ -39,11 +39,11 @@ impl RefreshState {
         })
     }
 
-    pub(super) fn tokens(&self) -> Result<Option<CachedTokens>, Overtaken> {
+    pub(crate) fn tokens(&self) -> Result<Option<CachedTokens>, Overtaken> {
         self.update(|state| state.tokens().cloned())
     }
 
-    pub(super) async fn unless_overtaken<T>(
+    pub(crate) async fn unless_overtaken<T>(
         &self,
         work: impl Future<Output = T>,
     ) -> Result<T, Overtaken> {
@@ -54,12 +54,12 @@ impl RefreshState {
         rt::unless(overtaken, work).await.ok_or(Overtaken)
     }
 
-    pub(super) fn is_overtaken_by_logout(&self) -> bool {
+    pub(crate) fn is_overtaken_by_logout(&self) -> bool {
         matches!(*self.outcome.borrow(), Some(Outcome::Done(Err(_))))
     }
 
     /// Puts new tokens into use, and sets their timer.
-    pub(super) fn publish(
+    pub(crate) fn publish(
         &self,
         tokens: CachedTokens,
         token: Token,
@@ -73,7 +73,7 @@ impl RefreshState {
     }
 
     /// Gives `outcome` to those who wait, unless the refresh was overtaken.
-    pub(super) fn finish(&self, outcome: Outcome) {
+    pub(crate) fn finish(&self, outcome: Outcome) {
         let _ = self.update(|state| {
             let now = Instant::now();
             if let Outcome::Done(Err(error)) = &outcome {

@@ -3,7 +3,7 @@ use crate::token::{Token, TokenRefreshContext};
 
 /// What a caller is asking for.
 #[derive(Clone, Copy)]
-pub(super) enum Need<'a> {
+pub(crate) enum Need<'a> {
     Any(Urgency),
     /// Any token, for a call that has been waiting since a refresh failed.
     StillAny(Urgency),
@@ -13,7 +13,7 @@ pub(super) enum Need<'a> {
 }
 
 impl<'a> Need<'a> {
-    pub(super) fn of_transport(rejected: Option<&'a Token>, context: TokenRefreshContext) -> Self {
+    pub(crate) fn of_transport(rejected: Option<&'a Token>, context: TokenRefreshContext) -> Self {
         match rejected {
             Some(token) => Self::Other(token, context),
             None if context.attempt() > 1 => Self::StillAny(urgency(context)),
@@ -21,7 +21,7 @@ impl<'a> Need<'a> {
         }
     }
 
-    pub(super) fn urgency(self) -> Urgency {
+    pub(crate) fn urgency(self) -> Urgency {
         match self {
             Self::Any(urgency) | Self::StillAny(urgency) => urgency,
             Self::Other(_, context) => urgency(context),
@@ -29,7 +29,7 @@ impl<'a> Need<'a> {
         }
     }
 
-    pub(super) fn is_met_by(self, token: &Token) -> bool {
+    pub(crate) fn is_met_by(self, token: &Token) -> bool {
         match self {
             Self::Any(_) | Self::StillAny(_) => true,
             Self::Other(rejected, _) => rejected != token,

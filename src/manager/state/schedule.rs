@@ -13,13 +13,13 @@ const JITTER: f64 = 0.1;
 
 /// A program that ends during a refresh loses a login whose refresh token rotates. So for this long after
 /// it has loaded a login, a manager starts no refresh that no call waits for.
-pub(super) const SHORT_PROGRAM: Duration = Duration::from_secs(10);
+pub(crate) const SHORT_PROGRAM: Duration = Duration::from_secs(10);
 
 /// Settles the expiry of tokens that a source issued `now`.
 ///
 /// Lifetimes come before dates, because they hold on a wrong clock. A date that has passed already
 /// is dropped: believing it would refresh in a loop.
-pub(super) fn issued(tokens: CachedTokens, now: SystemTime) -> CachedTokens {
+pub(crate) fn issued(tokens: CachedTokens, now: SystemTime) -> CachedTokens {
     let lifetime =
         |tokens: &CachedTokens| tokens.expires_at()?.duration_since(tokens.issued_at()?).ok();
     let until =
@@ -43,7 +43,7 @@ pub(super) fn issued(tokens: CachedTokens, now: SystemTime) -> CachedTokens {
 }
 
 /// Settles the expiry of tokens of unknown age, from the store or the application.
-pub(super) fn found(tokens: CachedTokens, now: SystemTime) -> CachedTokens {
+pub(crate) fn found(tokens: CachedTokens, now: SystemTime) -> CachedTokens {
     match (tokens.expires_at(), tokens.issued_at(), JwtTimes::read(tokens.id_token())) {
         // The clock has gone back, or the writer's is ahead. No more than the whole lifetime can be left.
         (Some(expiry), Some(issue), _) if issue > now => {
@@ -57,7 +57,7 @@ pub(super) fn found(tokens: CachedTokens, now: SystemTime) -> CachedTokens {
 }
 
 /// When the background refresh is due. `chance` is between 0 and 1.
-pub(super) fn refresh_at(
+pub(crate) fn refresh_at(
     tokens: &CachedTokens,
     margin: Duration,
     now: SystemTime,
@@ -70,7 +70,7 @@ pub(super) fn refresh_at(
 
 /// The soonest early refresh of a token that the program found in its store at the start: about halfway to
 /// the expiry. The spread keeps it from meeting the end of a program that always runs equally long.
-pub(super) fn put_off(expires_at: SystemTime, now: SystemTime, chance: f64) -> SystemTime {
+pub(crate) fn put_off(expires_at: SystemTime, now: SystemTime, chance: f64) -> SystemTime {
     let left = expires_at.duration_since(now).unwrap_or_default();
     now + SHORT_PROGRAM.max(left.mul_f64(0.5 - JITTER * chance))
 }

@@ -3,17 +3,19 @@
 //! Whoever changes the state reserves the store before it unlocks the state. So the store is used
 //! in the order of those changes, and ends as the state did, however the tasks are scheduled.
 
+mod queue;
+
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::backoffs::BACKOFF;
-use super::close_signal::CloseSignal;
-use super::guard::{guard, try_guard};
-use super::hooks::{Event, Hooks};
-use super::queue::{Place, Queue, QueueGuard};
-use super::scope::{Caller, Scope};
-use super::settings::Settings;
+use self::queue::{Place, Queue, QueueGuard};
+use crate::manager::close_signal::CloseSignal;
+use crate::manager::guard::{guard, try_guard};
+use crate::manager::hooks::{Event, Hooks};
+use crate::manager::scope::{Caller, Scope};
+use crate::manager::settings::Settings;
+use crate::manager::state::backoffs::BACKOFF;
 use crate::rt::{self, ScopedTask};
 use crate::store::{Change, DynStore, StoreLock};
 use crate::telemetry;
@@ -27,14 +29,14 @@ const MAX_KNOWN: usize = 16;
 
 /// What a write does about tokens that another process has stored meanwhile.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum OnConflict {
+pub(crate) enum OnConflict {
     /// The application asked for the write, so it wins.
     Overwrite,
     KeepTheirs,
 }
 
 /// What others have done to the account since this manager last looked.
-pub(super) enum Stored {
+pub(crate) enum Stored {
     /// Nothing, or the store has lost its data.
     Same,
     Changed(CachedTokens),
@@ -93,7 +95,7 @@ impl StoreState {
 }
 
 /// Owns the store, and the queue for it.
-pub(super) struct Saver {
+pub(crate) struct Saver {
     store: Box<dyn DynStore>,
     settings: Settings,
     hooks: Hooks,
@@ -102,7 +104,7 @@ pub(super) struct Saver {
 }
 
 impl Saver {
-    pub(super) fn new(
+    pub(crate) fn new(
         store: Box<dyn DynStore>,
         settings: Settings,
         hooks: Hooks,
@@ -111,7 +113,7 @@ impl Saver {
         Self { store, settings, hooks, close, queue: Queue::new() }
     }
 
-    pub(super) fn reserve(self: &Arc<Self>) -> Reservation {
+    pub(crate) fn reserve(self: &Arc<Self>) -> Reservation {
         Reservation { saver: self.clone(), place: self.queue.reserve() }
     }
 
@@ -130,20 +132,20 @@ impl Saver {
 }
 
 /// A place in the queue for the store.
-pub(super) struct Reservation {
+pub(crate) struct Reservation {
     saver: Arc<Saver>,
     place: Place<StoreState>,
 }
 
 impl Reservation {
-    pub(super) async fn wait(self) -> StoreAccess {
+    pub(crate) async fn wait(self) -> StoreAccess {
         StoreAccess { saver: self.saver, state: self.place.wait().await }
     }
 }
 
 /// Sole use of the store within this manager. Dropping it hands everything on, the store's lock too;
 /// [`finish`](Self::finish) releases the lock first.
-pub(super) struct StoreAccess {
+pub(crate) struct StoreAccess {
     saver: Arc<Saver>,
     state: QueueGuard<StoreState>,
 }
@@ -151,7 +153,7 @@ pub(super) struct StoreAccess {
 impl StoreAccess {
     /// Waits up to `limit` for the store's lock. Its holder may be waiting for a person, so once the
     /// manager is closed the wait lasts no longer than a call to the store may.
-    pub(super) async fn lock_within(&mut self, limit: Duration) -> Result<(), TokenError> {
+    pub(crate) async fn lock_within(&mut self, limit: Duration) -> Result<(), TokenError> {
         let saver = self.saver.clone();
         let give_up = async {
             saver.close.closed().await;
@@ -161,24 +163,24 @@ impl StoreAccess {
         locked.unwrap_or(Err(TokenError::bare(TokenErrorKind::ShutDown)))
     }
 
-    pub(super) fn is_locked(&self) -> bool {
+    pub(crate) fn is_locked(&self) -> bool {
         self.state.lock.is_some()
     }
 
     /// Whether the newest tokens are known to this manager alone.
-    pub(super) fn has_unsaved_tokens(&self) -> bool {
+    pub(crate) fn has_unsaved_tokens(&self) -> bool {
         self.state.unsaved.as_ref().is_some_and(|write| write.tokens.is_some())
     }
 
     /// Whether the newest refresh token is known to this manager alone.
-    pub(super) fn has_unsaved_refresh_token(&self) -> bool {
+    pub(crate) fn has_unsaved_refresh_token(&self) -> bool {
         let Some(Write { tokens: Some(unsaved), .. }) = &self.state.unsaved else { return false };
         let stored = self.state.known.front().filter(|_| self.state.login_was_stored);
         stored.is_none_or(|stored| stored.refresh_token() != unsaved.refresh_token())
     }
 
     /// Reads the store, and drops a planned write if someone else has changed the account.
-    pub(super) async fn load_changed(&mut self) -> Result<Stored, TokenError> {
+    pub(crate) async fn load_changed(&mut self) -> Result<Stored, TokenError> {
         let stored = self.compare().await?;
         match &stored {
             Stored::Same => return Ok(stored),
@@ -190,14 +192,14 @@ impl StoreAccess {
         Ok(stored)
     }
 
-    pub(super) async fn check_writable(&mut self) -> Result<(), TokenError> {
+    pub(crate) async fn check_writable(&mut self) -> Result<(), TokenError> {
         let Saver { store, settings, .. } = &*self.saver;
         try_guard(TokenErrorKind::Store, settings.refresh_timeout, store.check(&settings.account))
             .await
     }
 
     /// Logs that the tokens are not being saved. It warns only once, until a save works again.
-    pub(super) fn warn_unsaved(&mut self, error: &TokenError) {
+    pub(crate) fn warn_unsaved(&mut self, error: &TokenError) {
         if std::mem::replace(&mut self.state.warned, true) {
             tracing::debug!(%error, "tokens are still not saved");
         } else {
@@ -206,20 +208,20 @@ impl StoreAccess {
     }
 
     /// Notes that the provider has replaced the refresh token of `tokens`.
-    pub(super) fn note_spent(&mut self, tokens: &CachedTokens) {
+    pub(crate) fn note_spent(&mut self, tokens: &CachedTokens) {
         self.state.spent.truncate(MAX_KNOWN - 1);
         self.state.spent.push_front(tokens.clone());
     }
 
     /// Plans a write, in place of any that is still due. `None` clears the account.
-    pub(super) fn stage(&mut self, tokens: Option<CachedTokens>, on_conflict: OnConflict) {
+    pub(crate) fn stage(&mut self, tokens: Option<CachedTokens>, on_conflict: OnConflict) {
         let on_conflict =
             if self.state.must_overwrite() { OnConflict::Overwrite } else { on_conflict };
         self.state.unsaved = Some(Write { tokens, on_conflict, failures: 0 });
     }
 
     /// Makes the planned write, if there is one. The caller has looked for changes by others.
-    pub(super) async fn write(&mut self) -> Result<(), TokenError> {
+    pub(crate) async fn write(&mut self) -> Result<(), TokenError> {
         let (Saver { store, settings, .. }, state) = (&*self.saver, &mut *self.state);
         let Some(write) = &state.unsaved else { return Ok(()) };
         let tokens = write.tokens.clone();
@@ -242,7 +244,7 @@ impl StoreAccess {
     }
 
     /// Locks, makes the planned write unless someone else's tokens win over it, and finishes.
-    pub(super) async fn flush_and_finish(mut self) -> Result<(), TokenError> {
+    pub(crate) async fn flush_and_finish(mut self) -> Result<(), TokenError> {
         let ready = self.prepare_write().await;
         let saved = self.write_if(ready).await;
         self.finish().await;
@@ -250,7 +252,7 @@ impl StoreAccess {
     }
 
     /// Clears the account and finishes. Returns what the store held, and the first error.
-    pub(super) async fn clear_and_finish(
+    pub(crate) async fn clear_and_finish(
         mut self,
     ) -> (Option<CachedTokens>, Result<(), TokenError>) {
         self.stage(None, OnConflict::Overwrite);
@@ -265,7 +267,7 @@ impl StoreAccess {
     }
 
     /// Unlocks, and plans another try of a write that is still due.
-    pub(super) async fn finish(mut self) {
+    pub(crate) async fn finish(mut self) {
         let failures = self.state.unsaved.as_ref().map(|write| write.failures);
         let closed = self.saver.close.is_closed();
         self.state.retry = failures.filter(|_| !closed).map(|n| self.saver.retry_later(n));

@@ -42,7 +42,7 @@ where
     }
 }
 
-pub(super) fn default_policy(_: TokenRefreshContext, error: &TokenError) -> RefreshFailureAction {
+pub(crate) fn default_policy(_: TokenRefreshContext, error: &TokenError) -> RefreshFailureAction {
     match error.kind() {
         TokenErrorKind::Refused | TokenErrorKind::LoggedOut => RefreshFailureAction::FallbackToOtp,
         _ => RefreshFailureAction::Raise,

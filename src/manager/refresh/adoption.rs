@@ -4,12 +4,12 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::outcome::Outcome;
-use super::refresh_state::{Overtaken, RefreshState};
-use super::saving::{Reservation, Stored};
-use super::schedule;
+use super::access::{Overtaken, RefreshState};
 use super::source::WaitsFor;
-use super::state::Origin;
+use crate::manager::saving::{Reservation, Stored};
+use crate::manager::state::Origin;
+use crate::manager::state::outcome::Outcome;
+use crate::manager::state::schedule;
 use crate::provider::Replacement;
 use crate::rt::{self, wall_clock};
 use crate::token::{CachedTokens, Token, TokenError, TokenErrorKind, TokenRefreshReason};
@@ -18,14 +18,14 @@ use crate::token::{CachedTokens, Token, TokenError, TokenErrorKind, TokenRefresh
 const LOOKUP_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// Usable tokens.
-pub(super) struct NewTokens {
-    pub(super) tokens: CachedTokens,
-    pub(super) token: Token,
-    pub(super) origin: Origin,
+pub(crate) struct NewTokens {
+    pub(crate) tokens: CachedTokens,
+    pub(crate) token: Token,
+    pub(crate) origin: Origin,
 }
 
 /// Keeps what someone else stored, and returns it if the source then need not be asked.
-pub(super) fn adopt(
+pub(crate) fn adopt(
     state: &RefreshState,
     tokens: CachedTokens,
     reason: TokenRefreshReason,
@@ -43,7 +43,7 @@ pub(super) fn adopt(
 
 /// Ends the login here too, and returns the error for those who wait. A program that logs itself in for
 /// each token has no login to end.
-pub(super) fn follow_logout(
+pub(crate) fn follow_logout(
     state: &RefreshState,
     login: WaitsFor,
 ) -> Result<Option<TokenError>, Overtaken> {
@@ -59,7 +59,7 @@ pub(super) fn follow_logout(
 }
 
 /// Looks for another process's login during a back-off. It takes no lock and asks no source.
-pub(super) async fn look_in_store(state: RefreshState, reservation: Reservation, login: WaitsFor) {
+pub(crate) async fn look_in_store(state: RefreshState, reservation: Reservation, login: WaitsFor) {
     let load = async { reservation.wait().await.load_changed().await };
     let adopt_stored = async {
         match state.unless_overtaken(rt::unless(rt::sleep(LOOKUP_TIMEOUT), load)).await? {
