@@ -146,7 +146,14 @@ impl<M: 'static> Reader<M> {
     ) -> Polled<StreamEvent<M>> {
         loop {
             let step = match self.own.get_mut() {
-                Some(driver) => driver.poll_step(polled.take(), cx),
+                Some(driver) => {
+                    let step = driver.poll_step(polled.take(), cx);
+                    if step.is_pending() {
+                        // A handle can be made, and stop the stream, before the next poll.
+                        self.monitor.reader.register(cx.waker());
+                    }
+                    step
+                }
                 None => self.poll_shared(polled.take(), cx),
             };
             let event = match ready!(step) {

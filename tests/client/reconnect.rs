@@ -217,3 +217,13 @@ async fn a_stream_without_headers_outlasts_tokens_but_slow_refusals_end_it() {
     assert_eq!(run(exact(), &calls(30_000)).await, (reopened_at_once, Code::Ok));
     assert_eq!(run(exact(), &calls(2000)).await.1, Code::Unauthenticated);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_handle_that_is_made_while_the_stream_waits_can_stop_it() {
+    for call in [DOWN, Hangs, Runs(0, 3_600_000, Code::Ok)] {
+        let mut all = stream::select_all([scripted(exact(), &[call]).0]);
+        assert!(timeout(Duration::from_millis(100), all.next()).await.is_err());
+        all.iter().for_each(|stream| stream.handle().stop());
+        assert!(matches!(timeout(Duration::from_millis(1), all.next()).await, Ok(None)));
+    }
+}
