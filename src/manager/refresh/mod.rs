@@ -273,9 +273,9 @@ impl Refresh {
         if waits_for == WaitsFor::Person {
             self.state.update(State::note_login_prompt)?;
         }
-        let mut fetch = self.source.fetch(self.context, previous, waits_for);
+        let mut fetch = self.source.fetch(self.context, previous.clone(), waits_for);
         let mut tokens = match self.state.unless_overtaken(&mut fetch).await {
-            Ok(Ok(tokens)) => schedule::issued(tokens, wall_clock()),
+            Ok(Ok(tokens)) => schedule::issued(tokens, previous.as_ref(), wall_clock()),
             Ok(Err(error)) => return Ok(Err(error)),
             // Nobody needs to finish a prompt whose result would be thrown away.
             Err(Overtaken) if waits_for == WaitsFor::Person => return Err(Stop::Overtaken(None)),

@@ -15,31 +15,55 @@ const JITTER: f64 = 0.1;
 /// it has loaded a login, a manager starts no refresh that no call waits for.
 pub(crate) const SHORT_PROGRAM: Duration = Duration::from_secs(10);
 
-/// Settles the expiry of tokens that a source issued `now`.
+/// Settles the expiry of tokens that a source gave `now`, after `previous`.
 ///
 /// Lifetimes come before dates, because they hold on a wrong clock. A date that has passed already
 /// is dropped: believing it would refresh in a loop.
-pub(crate) fn issued(tokens: CachedTokens, now: SystemTime) -> CachedTokens {
-    let lifetime =
-        |tokens: &CachedTokens| tokens.expires_at()?.duration_since(tokens.issued_at()?).ok();
-    let until =
-        |date: SystemTime| date.duration_since(now).ok().filter(|&left| left >= MIN_CREDIBLE);
-    let left = match (tokens.expires_at(), lifetime(&tokens)) {
-        (Some(date), Some(lifetime)) => {
-            date.duration_since(now).ok().map(|left| left.min(lifetime)).or(Some(lifetime))
-        }
-        (Some(date), None) => until(date),
-        (None, _) => None,
-    };
-    let left = left.or_else(|| {
-        let jwt = JwtTimes::read(tokens.id_token())?;
-        jwt.lifetime().or_else(|| until(jwt.expires_at))
+pub(crate) fn issued(
+    tokens: CachedTokens,
+    previous: Option<&CachedTokens>,
+    now: SystemTime,
+) -> CachedTokens {
+    let stated = tokens.expires_at().and_then(|date| {
+        let Some(lifetime) = tokens.issued_at().and_then(|at| date.duration_since(at).ok()) else {
+            return until(date, now);
+        };
+        Some(date.duration_since(now).map_or(lifetime, |left| left.min(lifetime)))
     });
+    let same = previous.filter(|own| stated.is_none() && own.id_token() == tokens.id_token());
+    if let Some(at) = same.and_then(CachedTokens::expires_at).filter(|&at| at > now) {
+        // A source with a cache gives the same JWT until it ends. Each early refresh comes halfway there.
+        let issued_at = if until(at, now).is_some() { now } else { at };
+        return tokens.with_issued_at(issued_at).with_expires_at(at);
+    }
+    let left = stated.or_else(|| left_of_jwt(&tokens, previous, now));
     let tokens = tokens.with_issued_at(now);
     match left.filter(|left| !left.is_zero()).and_then(|left| now.checked_add(left)) {
         Some(expires_at) => tokens.with_expires_at(expires_at),
         None => tokens.without_expiry(),
     }
+}
+
+fn until(date: SystemTime, now: SystemTime) -> Option<Duration> {
+    date.duration_since(now).ok().filter(|&left| left >= MIN_CREDIBLE)
+}
+
+/// A JWT that seems old comes from a cache, or our clock is ahead. Its `exp` is believed, but it can be
+/// no older than the time since the source still gave an earlier one. So a wrong clock causes no loop.
+fn left_of_jwt(
+    tokens: &CachedTokens,
+    previous: Option<&CachedTokens>,
+    now: SystemTime,
+) -> Option<Duration> {
+    let jwt = JwtTimes::read(tokens.id_token())?;
+    let (lifetime, by_date) = (jwt.lifetime(), until(jwt.expires_at, now));
+    let Some((lifetime, by_date)) = lifetime.zip(by_date) else { return lifetime.or(by_date) };
+    let oldest = previous
+        .filter(|own| {
+            JwtTimes::read(own.id_token()).is_some_and(|own| own.issued_at < jwt.issued_at)
+        })
+        .and_then(|own| now.duration_since(own.issued_at()?).ok());
+    Some(by_date.max(lifetime.saturating_sub(oldest.unwrap_or(lifetime))).min(lifetime))
 }
 
 /// Settles the expiry of tokens of unknown age, from the store or the application.
@@ -92,7 +116,7 @@ mod tests {
     }
 
     fn expiry(tokens: CachedTokens) -> Option<SystemTime> {
-        issued(tokens, at(NOW)).expires_at()
+        issued(tokens, None, at(NOW)).expires_at()
     }
 
     #[test]

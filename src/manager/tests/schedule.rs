@@ -140,3 +140,51 @@ async fn status_follows_the_token() {
     drop(manager);
     assert_eq!(changes.changed().await, None);
 }
+
+/// A source of JWTs that last an hour by a clock that is `behind` ours. Its first has `left`. It gives
+/// each again while that has more than `margin` left. Also returns the seconds at which it was asked.
+fn caching_source(behind: u64, left: u64, margin: u64) -> (TokenManager, Arc<Mutex<Vec<u64>>>) {
+    let start = SystemTime::UNIX_EPOCH + secs(1_000_000);
+    test_clock::set(start + secs(behind));
+    let (began, asked) = (Instant::now(), Arc::new(Mutex::new(Vec::new())));
+    let (expires, noted) = (Mutex::new(left), asked.clone());
+    let source = source_fn(move |_| {
+        let (now, mut expires) = (began.elapsed().as_secs(), expires.lock());
+        noted.lock().push(now);
+        if *expires <= now + margin {
+            *expires = now + 3600;
+        }
+        let exp = 1_000_000 + *expires;
+        let jwt =
+            crate::token::JwtTimes::token(&format!(r#"{{"iat":{},"exp":{exp}}}"#, exp - 3600));
+        async { Ok(CachedTokens::new(jwt)) }
+    });
+    (TokenManager::builder(source).build(), asked)
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_jwt_from_a_sources_own_cache_is_replaced_by_its_exp() {
+    for (left, margin) in [(3, 0), (3, 2), (2, 0), (600, 20), (600, 0), (900, 300)] {
+        let (manager, asked) = caching_source(0, left, margin);
+        for _ in 0..4 * (left + 10) {
+            let token = manager.get().await.unwrap();
+            let exp = crate::token::JwtTimes::read(token.expose()).unwrap().expires_at;
+            assert!(exp > wall_clock(), "{left} {margin}: {:?}", *asked.lock());
+            sleep(millis(250)).await;
+        }
+        assert!(asked.lock().len() <= 15, "{left} {margin}: {:?}", *asked.lock());
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_clock_that_is_ahead_causes_no_loop() {
+    for (behind, margin) in [1800, 3597, 3599, 3600, 90_000].map(|s| [(s, 3600), (s, 20)]).concat()
+    {
+        let (manager, asked) = caching_source(behind, 3600, margin);
+        for _ in 0..4000 {
+            manager.get().await.unwrap();
+            sleep(secs(1)).await;
+        }
+        assert!(asked.lock().len() <= 30, "{behind} {margin}: {:?}", *asked.lock());
+    }
+}
