@@ -1,22 +1,18 @@
 use std::sync::Arc;
 
-use tokio::sync::watch;
+use tokio::sync::SetOnce;
 
 /// Tells background work that the manager was shut down or dropped.
-#[derive(Clone)]
-pub(super) struct CloseSignal(Arc<watch::Sender<bool>>);
+#[derive(Clone, Default)]
+pub(super) struct CloseSignal(Arc<SetOnce<()>>);
 
 impl CloseSignal {
-    pub(super) fn new() -> Self {
-        Self(Arc::new(watch::Sender::new(false)))
-    }
-
     pub(super) fn close(&self) {
-        self.0.send_replace(true);
+        let _ = self.0.set(());
     }
 
     pub(super) fn is_closed(&self) -> bool {
-        *self.0.borrow()
+        self.0.initialized()
     }
 
     /// Runs `work` unless the manager is closed, and gives it up when the manager closes.
@@ -25,6 +21,6 @@ impl CloseSignal {
     }
 
     pub(super) async fn closed(&self) {
-        let _ = self.0.subscribe().wait_for(|&closed| closed).await;
+        self.0.wait().await;
     }
 }

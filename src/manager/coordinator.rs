@@ -19,7 +19,7 @@ use super::scope::{Caller, Scope};
 use super::settings::Settings;
 use super::state::current::Current;
 use super::state::need::Need;
-use super::state::outcome::{Outcome, OutcomeReceiver, Waiter};
+use super::state::outcome::{Outcome, SharedOutcome, Waiter};
 use super::state::schedule;
 use super::state::shared::SharedState;
 use super::state::{Origin, State, Step};
@@ -67,7 +67,7 @@ struct UnspawnedRefresh {
 impl Coordinator {
     pub(super) fn new(config: Config) -> Arc<Self> {
         let Config { settings, source, credentials, store, hooks, policy } = config;
-        let (hooks, close) = (Hooks::new(hooks, settings.refresh_timeout), CloseSignal::new());
+        let (hooks, close) = (Hooks::new(hooks, settings.refresh_timeout), CloseSignal::default());
         Arc::new_cyclic(|this: &Weak<Self>| Self {
             state: Arc::new(SharedState::new(State::new(
                 settings.refresh_margin,
@@ -277,7 +277,7 @@ impl Coordinator {
     /// Called with the state locked, so that the refresh gets its place at the store in order.
     fn prepare(
         &self,
-        outcome: OutcomeReceiver,
+        outcome: SharedOutcome,
         context: TokenRefreshContext,
         trigger: Trigger,
     ) -> UnspawnedRefresh {
@@ -295,7 +295,7 @@ impl Coordinator {
         UnspawnedRefresh { task, span, alive: self.refresh_tasks.subscribe() }
     }
 
-    fn prepare_lookup(&self, outcome: OutcomeReceiver) -> UnspawnedRefresh {
+    fn prepare_lookup(&self, outcome: SharedOutcome) -> UnspawnedRefresh {
         let state = RefreshState::new(self.state.clone(), self.timers.clone(), outcome);
         let (source, reservation) = (self.source(), self.saver.reserve());
         let task = Box::pin(async move {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use tokio::time::Instant;
 
-use crate::manager::state::outcome::{Outcome, OutcomeReceiver};
+use crate::manager::state::outcome::{Outcome, SharedOutcome};
 use crate::manager::state::shared::SharedState;
 use crate::manager::state::{Origin, State};
 use crate::manager::timers::Timers;
@@ -19,24 +19,22 @@ pub(crate) struct RefreshState {
     state: Arc<SharedState>,
     timers: Arc<Timers>,
     /// Has a value before the refresh is done only if it was overtaken.
-    outcome: OutcomeReceiver,
+    outcome: SharedOutcome,
 }
 
 impl RefreshState {
     pub(crate) fn new(
         state: Arc<SharedState>,
         timers: Arc<Timers>,
-        outcome: OutcomeReceiver,
+        outcome: SharedOutcome,
     ) -> Self {
         Self { state, timers, outcome }
     }
 
     pub(crate) fn update<T>(&self, change: impl FnOnce(&mut State) -> T) -> Result<T, Overtaken> {
         // The outcome is only ever sent under the state's lock.
-        self.state.update(|state| {
-            let live = self.outcome.borrow().is_none();
-            if live { Ok(change(state)) } else { Err(Overtaken) }
-        })
+        self.state
+            .update(|state| (!self.outcome.initialized()).then(|| change(state)).ok_or(Overtaken))
     }
 
     pub(crate) fn tokens(&self) -> Result<Option<CachedTokens>, Overtaken> {
@@ -47,15 +45,11 @@ impl RefreshState {
         &self,
         work: impl Future<Output = T>,
     ) -> Result<T, Overtaken> {
-        let mut outcome = self.outcome.clone();
-        let overtaken = async {
-            let _ = outcome.wait_for(Option::is_some).await;
-        };
-        rt::unless(overtaken, work).await.ok_or(Overtaken)
+        rt::unless(self.outcome.wait(), work).await.ok_or(Overtaken)
     }
 
     pub(crate) fn is_overtaken_by_logout(&self) -> bool {
-        matches!(*self.outcome.borrow(), Some(Outcome::Done(Err(_))))
+        matches!(self.outcome.get(), Some(Outcome::Done(Err(_))))
     }
 
     /// Puts new tokens into use, and sets their timer.

@@ -13,13 +13,12 @@ mod succession;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use tokio::sync::watch;
 use tokio::time::Instant;
 
 use self::backoffs::Backoffs;
 use self::current::{Current, TokenTimer};
 use self::need::Need;
-use self::outcome::{Outcome, OutcomeReceiver, Waiter};
+use self::outcome::{Outcome, SharedOutcome, Waiter};
 use self::rotation::RotationWatch;
 use self::status::TokenStatus;
 use self::succession::{Old, Succession};
@@ -51,7 +50,7 @@ pub(crate) enum Origin {
 
 /// The refresh under way. Whoever takes it out of the state sends its outcome.
 struct RunningRefresh {
-    outcome: watch::Sender<Option<Outcome>>,
+    outcome: SharedOutcome,
     /// Its token is in use, and only the success hook is left.
     published: bool,
     /// `None` if it only looks in the store.
@@ -159,7 +158,7 @@ impl State {
         }
         if let Some(refresh) = &self.refresh {
             let waiter = if refresh.published { Waiter::ForEnd } else { Waiter::ForAnswer };
-            return Step::Join(waiter(refresh.outcome.subscribe()));
+            return Step::Join(waiter(refresh.outcome.clone()));
         }
         if self.closed {
             return fail(TokenErrorKind::ShutDown);
@@ -380,11 +379,11 @@ impl State {
         self.backoffs.record_new_tokens();
     }
 
-    pub(crate) fn begin_refresh(&mut self, reason: Option<TokenRefreshReason>) -> OutcomeReceiver {
-        let (outcome, receiver) = watch::channel(None);
-        self.refresh = Some(RunningRefresh { outcome, published: false, reason });
+    pub(crate) fn begin_refresh(&mut self, reason: Option<TokenRefreshReason>) -> SharedOutcome {
+        let outcome = SharedOutcome::default();
+        self.refresh = Some(RunningRefresh { outcome: outcome.clone(), published: false, reason });
         self.touched = true;
-        receiver
+        outcome
     }
 
     /// Backs off after `error`, unless the refresh has published a token and only its hook failed.
@@ -403,7 +402,7 @@ impl State {
     /// Gives `outcome` to those who wait. If the refresh's task still runs, it is now overtaken.
     pub(crate) fn end_refresh(&mut self, outcome: Outcome) {
         if let Some(refresh) = self.refresh.take() {
-            refresh.outcome.send_replace(Some(outcome));
+            let _ = refresh.outcome.set(outcome);
         }
     }
 }

@@ -1,6 +1,8 @@
 //! How a refresh ends, and how callers wait for that.
 
-use tokio::sync::watch;
+use std::sync::Arc;
+
+use tokio::sync::SetOnce;
 
 use crate::provider::Replacement;
 use crate::token::TokenError;
@@ -13,23 +15,20 @@ pub(crate) enum Outcome {
     Undecided,
 }
 
-/// Holds `None` while the refresh is under way.
-pub(crate) type OutcomeReceiver = watch::Receiver<Option<Outcome>>;
+/// Empty while the refresh is under way.
+pub(crate) type SharedOutcome = Arc<SetOnce<Outcome>>;
 
 /// One caller's wait for the refresh under way.
 pub(crate) enum Waiter {
-    ForAnswer(OutcomeReceiver),
+    ForAnswer(SharedOutcome),
     /// The refresh had already published its token, and the caller needs a newer one.
-    ForEnd(OutcomeReceiver),
+    ForEnd(SharedOutcome),
 }
 
 impl Waiter {
-    pub(crate) async fn wait(mut self) -> Outcome {
-        let (Self::ForAnswer(receiver) | Self::ForEnd(receiver)) = &mut self;
-        let outcome = receiver.wait_for(Option::is_some).await.ok().and_then(|seen| seen.clone());
-        match (self, outcome) {
-            (Self::ForAnswer(_), Some(outcome)) => outcome,
-            _ => Outcome::Undecided,
-        }
+    pub(crate) async fn wait(self) -> Outcome {
+        let (Self::ForAnswer(outcome) | Self::ForEnd(outcome)) = &self;
+        let outcome = outcome.wait().await;
+        if matches!(self, Self::ForAnswer(_)) { outcome.clone() } else { Outcome::Undecided }
     }
 }
