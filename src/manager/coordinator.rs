@@ -3,6 +3,7 @@
 use std::sync::{Arc, Weak};
 use std::time::{Duration, SystemTime};
 
+use futures_util::FutureExt as _;
 use tokio::sync::{oneshot, watch};
 use tokio::time::Instant;
 use tracing::Instrument as _;
@@ -25,7 +26,7 @@ use super::state::shared::SharedState;
 use super::state::{Origin, State, Step};
 use super::timers::{self, TimerListener, Timers};
 use crate::provider::Replacement;
-use crate::rt::{self, BoxFuture, Mutex, wall_clock};
+use crate::rt::{self, BoxFuture, Jobs, Mutex, wall_clock};
 use crate::source::{Credentials, DynSource};
 use crate::store::DynStore;
 use crate::token::{
@@ -54,15 +55,12 @@ pub(super) struct Coordinator {
     close: CloseSignal,
     /// Each refresh task holds a receiver, one that has been overtaken too.
     refresh_tasks: watch::Sender<()>,
+    jobs: Jobs,
 }
 
 /// A refresh that the state knows of. It must be spawned after the state is unlocked, because
 /// without a runtime it is dropped, and that locks the state.
-struct UnspawnedRefresh {
-    task: BoxFuture<'static, ()>,
-    span: tracing::Span,
-    alive: watch::Receiver<()>,
-}
+type UnspawnedRefresh = BoxFuture<'static, ()>;
 
 impl Coordinator {
     pub(super) fn new(config: Config) -> Arc<Self> {
@@ -77,6 +75,7 @@ impl Coordinator {
             timers: Arc::new(Timers::new(this.clone())),
             source: Mutex::new(Source::new(source, credentials, settings.clone(), close.clone())),
             refresh_tasks: watch::Sender::new(()),
+            jobs: Jobs::default(),
             settings,
             hooks,
             policy,
@@ -142,13 +141,13 @@ impl Coordinator {
                     }
                 });
             if let Some(refresh) = begun {
-                self.spawn(refresh, Scope::current());
+                self.jobs.spawn(self.as_task(refresh, Scope::current()));
             }
             let waiter = match next {
                 Ok(waiter) => waiter,
                 Err(answer) => break answer?,
             };
-            if let Outcome::Done(answer) = waiter.wait().await {
+            if let Outcome::Done(answer) = self.jobs.wait(waiter.wait()).await {
                 break answer?;
             }
         };
@@ -234,7 +233,7 @@ impl Coordinator {
         if self.caller().is_some() {
             return Err(TokenError::bare(TokenErrorKind::Reentrant));
         }
-        self.refresh_tasks.closed().await;
+        self.jobs.wait(self.refresh_tasks.closed()).await;
         // The state's lock puts this write behind that of any change which is being made.
         let reservation = self.state.update(|_| self.saver.reserve());
         self.run_detached(async move { reservation.wait().await.flush_and_finish().await }).await
@@ -270,7 +269,7 @@ impl Coordinator {
             wanted(state).then(|| self.prepare(state.begin_refresh(Some(reason)), context, trigger))
         });
         if let Some(refresh) = begun {
-            self.spawn(refresh, Scope::default());
+            rt::spawn_unawaited(self.as_task(refresh, Scope::default()));
         }
     }
 
@@ -291,30 +290,24 @@ impl Coordinator {
             trigger,
         );
         let span = refresh.span();
-        let task = Box::pin(refresh.run(self.saver.reserve()));
-        UnspawnedRefresh { task, span, alive: self.refresh_tasks.subscribe() }
+        self.counted(refresh.run(self.saver.reserve()).instrument(span))
     }
 
     fn prepare_lookup(&self, outcome: SharedOutcome) -> UnspawnedRefresh {
         let state = RefreshState::new(self.state.clone(), self.timers.clone(), outcome);
         let (source, reservation) = (self.source(), self.saver.reserve());
-        let task = Box::pin(async move {
+        self.counted(async move {
             adoption::look_in_store(state, reservation, source.login_waits_for()).await
-        });
-        UnspawnedRefresh {
-            task,
-            span: tracing::Span::none(),
-            alive: self.refresh_tasks.subscribe(),
-        }
+        })
     }
 
-    fn spawn(&self, unspawned: UnspawnedRefresh, scope: Scope) {
-        let UnspawnedRefresh { task, span, alive } = unspawned;
-        let task = async move {
-            task.await;
-            drop(alive);
-        };
-        rt::spawn(scope.enter(self.settings.id, Caller::Helper, task).instrument(span));
+    fn counted(&self, task: impl Future<Output = ()> + Send + 'static) -> UnspawnedRefresh {
+        let alive = self.refresh_tasks.subscribe();
+        Box::pin(task.map(|()| drop(alive)))
+    }
+
+    fn as_task(&self, task: UnspawnedRefresh, scope: Scope) -> impl Future<Output = ()> + use<> {
+        scope.enter(self.settings.id, Caller::Helper, task)
     }
 
     /// Runs `work` in a task of its own, so that a caller who gives up leaves nothing half done.
@@ -323,14 +316,14 @@ impl Coordinator {
         work: impl Future<Output = Result<(), TokenError>> + Send + 'static,
     ) -> Result<(), TokenError> {
         let (done, result) = oneshot::channel();
-        rt::spawn(Scope::current().enter(self.settings.id, Caller::Helper, async move {
+        self.jobs.spawn(Scope::current().enter(self.settings.id, Caller::Helper, async move {
             let _ = done.send(work.await);
         }));
         // A hook or source that calls us may be ahead of the work in the queue for the store.
         if self.caller().is_some() {
             return Ok(());
         }
-        result.await.unwrap_or_else(|_| Err(TokenError::no_runtime()))
+        self.jobs.wait(result).await.unwrap_or_else(|_| Err(TokenError::no_runtime()))
     }
 }
 
@@ -356,7 +349,7 @@ impl TimerListener for Coordinator {
             ))
         });
         if let Some(refresh) = begun {
-            self.spawn(refresh, Scope::default());
+            rt::spawn_unawaited(self.as_task(refresh, Scope::default()));
         }
     }
 

@@ -15,7 +15,7 @@ pub(super) async fn guard<T>(
     limit: Duration,
     work: impl Future<Output = T>,
 ) -> Result<T, TokenError> {
-    match rt::unless(rt::sleep(limit), AssertUnwindSafe(work).catch_unwind()).await {
+    match rt::unless(rt::time_limit(limit), AssertUnwindSafe(work).catch_unwind()).await {
         Some(Ok(output)) => Ok(output),
         // The panic's message stays out: it may hold a token.
         Some(Err(_)) => Err(TokenError::new(kind, "it panicked")),

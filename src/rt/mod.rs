@@ -2,6 +2,7 @@
 
 #[cfg(test)]
 pub(crate) mod explore;
+mod jobs;
 mod per_thread;
 
 use std::future::Future;
@@ -12,6 +13,7 @@ use futures_util::future::{Either, FutureExt as _, select};
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 
+pub(crate) use self::jobs::{Jobs, spawn_unawaited, time_limit};
 pub(crate) use self::per_thread::PerThread;
 pub(crate) use self::system::{MutexGuard, sleep, spawn, wall_clock};
 
@@ -84,6 +86,7 @@ mod system {
     #[cfg(not(test))]
     pub(crate) use std::sync::{Mutex, MutexGuard};
 
+    use tokio::runtime::Handle;
     pub(crate) use tokio::time::sleep;
 
     #[cfg(test)]
@@ -100,11 +103,18 @@ mod system {
 
     /// Outside a runtime the work is dropped, as it is on a runtime that has shut down.
     pub(crate) fn spawn(work: impl Future<Output = ()> + Send + 'static) {
+        spawn_on(Handle::try_current().ok(), work);
+    }
+
+    pub(super) fn spawn_on(
+        runtime: Option<Handle>,
+        work: impl Future<Output = ()> + Send + 'static,
+    ) {
         #[cfg(test)]
         let Some(work) = super::explore::spawn(Box::pin(work)) else { return };
-        match tokio::runtime::Handle::try_current() {
-            Ok(runtime) => drop(runtime.spawn(work)),
-            Err(_) => tracing::warn!("no Tokio runtime: background work was not started"),
+        match runtime {
+            Some(runtime) => drop(runtime.spawn(work)),
+            None => tracing::warn!("no Tokio runtime: background work was not started"),
         }
     }
 }

@@ -62,7 +62,7 @@ pub(crate) fn follow_logout(
 pub(crate) async fn look_in_store(state: RefreshState, reservation: Reservation, login: WaitsFor) {
     let load = async { reservation.wait().await.load_changed().await };
     let adopt_stored = async {
-        match state.unless_overtaken(rt::unless(rt::sleep(LOOKUP_TIMEOUT), load)).await? {
+        match state.unless_overtaken(rt::unless(rt::time_limit(LOOKUP_TIMEOUT), load)).await? {
             Some(Ok(Stored::Changed(tokens))) => {
                 state.update(|state| state.end_backoff(Instant::now()))?;
                 let adopted = adopt(&state, tokens, TokenRefreshReason::ExpiredCachedToken)?;

@@ -124,7 +124,7 @@ impl Saver {
             let Some(saver) = saver.upgrade().filter(|_| !close.is_closed()) else { return };
             let reservation = saver.reserve();
             // A write that has begun is not cancelled with this task.
-            rt::spawn(Scope::default().enter(saver.settings.id, Caller::Helper, async {
+            rt::spawn_unawaited(Scope::default().enter(saver.settings.id, Caller::Helper, async {
                 let _ = reservation.wait().await.flush_and_finish().await;
             }));
         })
@@ -157,7 +157,7 @@ impl StoreAccess {
         let saver = self.saver.clone();
         let give_up = async {
             saver.close.closed().await;
-            rt::sleep(saver.settings.refresh_timeout).await;
+            rt::time_limit(saver.settings.refresh_timeout).await;
         };
         let locked = rt::unless(give_up, self.lock(limit)).await;
         locked.unwrap_or(Err(TokenError::bare(TokenErrorKind::ShutDown)))

@@ -10,4 +10,5 @@ mod patience;
 mod raw;
 mod reopening;
 mod replays;
+mod runtimes;
 mod settings;
