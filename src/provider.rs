@@ -2,10 +2,10 @@
 
 use std::future::Future;
 use std::sync::Arc;
-use std::time::Duration;
 
+use crate::recovery::{Answer, Demand};
 use crate::rt::BoxFuture;
-use crate::token::{Token, TokenError, TokenRefreshContext};
+use crate::token::{Membership, Token, TokenError, TokenRefreshContext};
 
 /// Where the layer gets its tokens.
 ///
@@ -69,35 +69,34 @@ pub trait CurrentTokenProvider: Send + Sync + 'static {
 #[derive(Clone, Debug)]
 pub struct Replacement {
     token: Token,
-    issued: bool,
-    next_try: Option<Duration>,
+    answer: Answer,
 }
 
 impl Replacement {
     /// A token that was issued in answer to the rejection.
     pub fn issued(token: Token) -> Self {
-        Self { token, issued: true, next_try: None }
+        Self { token, answer: Answer::Issued }
     }
 
     /// A token that existed before the rejection, such as one that another call has fetched. It may
     /// be stale too, so the call gets one retry beyond
     /// [`max_retries`](crate::AuthLayer::max_retries).
     pub fn adopted(token: Token) -> Self {
-        Self { token, issued: false, next_try: None }
+        Self { token, answer: Answer::Adopted }
     }
 
-    /// A rejected token that must serve for `wait`, until the provider tries for another.
-    pub(crate) fn same_until(token: Token, wait: Duration) -> Self {
-        Self { next_try: Some(wait), ..Self::adopted(token) }
+    /// A rejected token that must serve for now. Unlike a provider that has no other, this one may get one.
+    pub(crate) fn not_yet(token: Token) -> Self {
+        Self { token, answer: Answer::NotYet }
     }
 
-    pub(crate) fn next_try(&self) -> Option<Duration> {
-        self.next_try
+    pub(crate) fn answer(&self) -> Answer {
+        self.answer
     }
 
     /// Whether this was made with [`Replacement::issued`].
     pub fn is_issued(&self) -> bool {
-        self.issued
+        self.answer == Answer::Issued
     }
 
     /// The token.
@@ -155,6 +154,32 @@ impl<P: CurrentTokenProvider> CurrentTokenProvider for Arc<P> {
         context: TokenRefreshContext,
     ) -> impl Future<Output = Result<Replacement, TokenError>> + Send {
         P::replace_token(self, rejected, context)
+    }
+}
+
+tokio::task_local! {
+    static NEED: Need;
+}
+
+/// What a call tells the manager. It is the scope of the call to the provider, and not an argument, so that
+/// it passes through a provider of the user's own that wraps a manager.
+#[derive(Clone, Default)]
+pub(crate) struct Need {
+    pub(crate) membership: Membership,
+    pub(crate) demand: Demand,
+}
+
+impl Need {
+    pub(crate) fn current() -> Option<Self> {
+        NEED.try_with(Self::clone).ok()
+    }
+
+    pub(crate) fn tell<F: Future>(self, ask: F) -> impl Future<Output = F::Output> {
+        NEED.scope(self, ask)
+    }
+
+    pub(crate) fn tell_now<T>(self, ask: impl FnOnce() -> T) -> T {
+        NEED.sync_scope(self, ask)
     }
 }
 

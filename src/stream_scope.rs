@@ -17,7 +17,7 @@ use tonic::body::Body;
 
 use crate::retry::{Attempt, Replayable, Route};
 use crate::rt::Mutex;
-use crate::token::Token;
+use crate::token::{Membership, Token, TokenError};
 
 tokio::task_local! {
     static SCOPE: StreamScope;
@@ -29,6 +29,7 @@ pub(crate) struct StreamScope(Arc<Mutex<State>>);
 
 #[derive(Default)]
 struct State {
+    membership: Membership,
     /// The attempt that the stream has decided on after a rejection.
     planned: Option<Attempt>,
     /// The call that was rejected, or else the last call.
@@ -46,8 +47,8 @@ pub(crate) struct Sent {
 }
 
 impl StreamScope {
-    pub(crate) fn new(planned: Option<Attempt>) -> Self {
-        Self(Arc::new(Mutex::new(State { planned, ..State::default() })))
+    pub(crate) fn new(planned: Option<Attempt>, membership: Membership) -> Self {
+        Self(Arc::new(Mutex::new(State { planned, membership, ..State::default() })))
     }
 
     #[inline]
@@ -61,20 +62,24 @@ impl StreamScope {
     }
 
     /// Takes the call to carry the token of a provider that the user has named, unless a layer says more.
-    pub(crate) fn assume(&self, named: Option<&Route>) {
-        let Some(route) = named.filter(|_| self.0.lock().sent.is_none()) else { return };
-        let sent = route
-            .account
-            .current_token()
-            .map(|token| Sent { route: route.clone(), attempt: self.attempt(token) });
-        let mut state = self.0.lock();
-        state.sent = state.sent.take().or(sent);
+    pub(crate) fn assume(&self, named: Option<&Route>) -> Result<(), TokenError> {
+        let Some(route) = named.filter(|_| self.0.lock().sent.is_none()) else { return Ok(()) };
+        if let Some(token) = route.account.current_token() {
+            let sent = Sent { route: route.clone(), attempt: self.attempt(route, token)? };
+            self.0.lock().sent.get_or_insert(sent);
+        }
+        Ok(())
     }
 
-    /// The attempt for a call whose provider has given `newest`.
-    pub(crate) fn attempt(&self, newest: Token) -> Attempt {
+    pub(crate) fn membership(&self) -> Membership {
+        self.0.lock().membership.clone()
+    }
+
+    /// The attempt for a call whose provider has given `newest`, if the stream may send that.
+    pub(crate) fn attempt(&self, route: &Route, newest: Token) -> Result<Attempt, TokenError> {
+        route.membership.admit(&newest)?;
         let planned = self.0.lock().planned.clone().filter(|planned| *planned.newest() == newest);
-        planned.unwrap_or_else(|| Attempt::first(newest, || Replayable::Yes))
+        Ok(planned.unwrap_or_else(|| Attempt::first(newest, route, Replayable::Yes)))
     }
 
     /// Notes a call, and ties its request to this scope. HTTP/2 keeps a call open for as long as its
@@ -89,7 +94,12 @@ impl StreamScope {
 
     pub(crate) fn rejected(&self, route: Route, attempt: Attempt) {
         let mut state = self.0.lock();
-        (state.sent, state.rejected) = (Some(Sent { route, attempt }), true);
+        // The stream's own copy knows whether the call has delivered.
+        let known = state
+            .sent
+            .take()
+            .filter(|own| own.attempt.token() == attempt.token() && own.route.name == route.name);
+        (state.sent, state.rejected) = (known.or(Some(Sent { route, attempt })), true);
     }
 
     pub(crate) fn last_sent(&self) -> Option<Sent> {
@@ -98,8 +108,7 @@ impl StreamScope {
 
     pub(crate) fn note_accepted(&self) {
         if let Some(Sent { route, attempt }) = &mut self.0.lock().sent {
-            attempt.note_accepted();
-            route.account.note_success(|| &route.method);
+            attempt.note_accepted(&route.account, &route.name);
         }
     }
 

@@ -13,11 +13,11 @@ use super::rejection::{self, Judgement};
 use super::replay::{Head, Limit, Recording, Target};
 use super::shared::Shared;
 use super::transport::{Received, Unsent};
-use crate::recovery::{self, Delivered, Repeat};
+use crate::recovery::{self, Cause, Delivered, Rejection, Repeat};
 use crate::retry::{Attempt, NoReplay, Replayable, Retry, Stop};
 use crate::rt::wall_clock;
 use crate::stream_scope::StreamScope;
-use crate::token::{Token, TokenError, TokenErrorKind};
+use crate::token::{Membership, Token, TokenError, TokenErrorKind};
 
 static GRPC_ACCEPT_ENCODING: HeaderName = HeaderName::from_static("grpc-accept-encoding");
 static GRPC_ENCODING: HeaderName = HeaderName::from_static("grpc-encoding");
@@ -39,6 +39,8 @@ pub(super) struct Call {
     encoding: Option<Box<HeaderValue>>,
     /// There from the call's first trouble on.
     retry: Option<Box<Retry>>,
+    /// What an earlier recovery has left of the call's tie to its login.
+    membership: Option<Membership>,
     /// The reconnecting stream that opened this call, and that recovers in its place.
     stream: Option<StreamScope>,
 }
@@ -51,8 +53,10 @@ pub(super) fn wait_for_token(
 ) -> impl Future<Output = Result<Reply, Status>> + Send + 'static {
     let start = Instant::now();
     let deadline = Deadline::after(start, request.headers().get(&GRPC_TIMEOUT));
+    let route =
+        shared.route(request.uri().path(), StreamScope::current().map(|own| own.membership()));
     async move {
-        let mut retry = Box::new(Retry::new(shared.route(request.uri().path()), deadline.at()));
+        let mut retry = Box::new(Retry::new(route, deadline.at()));
         let token = deadline.limit("a token", retry.first_token()).await;
         let mut call = match token.map_err(|late| with_cause(late, &retry))? {
             Ok(token) => Call::start(shared.clone(), target, token, &mut request)?,
@@ -93,23 +97,31 @@ impl Call {
         let mut call = Self::boxed(shared, target, repeat, token);
         let Self { shared, head, recording, attempt, live_since, stream, .. } = &mut *call;
         head.copy_headers(request.headers());
-        match stream {
-            None => {
-                recording.start(request.body_mut(), limit);
-                let sure = || {
-                    recording.is_kept() && (repeat == Repeat::Safe || recording.shape().is_single())
-                };
-                attempt
-                    .avoid_unknown_token(|| if sure() { Replayable::Yes } else { Replayable::No });
+        let mut route = None;
+        if let Some(stream) = stream {
+            let route = route.insert(shared.route(head.path(), Some(stream.membership())));
+            *attempt = stream.attempt(route, attempt.token().clone())?;
+        } else {
+            recording.start(request.body_mut(), limit);
+            if attempt.is_risky() {
+                let sure = recording.is_kept()
+                    && (repeat == Repeat::Safe || recording.shape().is_single());
+                let replayable = if sure { Replayable::Yes } else { Replayable::No };
+                *attempt = Attempt::first(
+                    attempt.token().clone(),
+                    &shared.route(head.path(), None),
+                    replayable,
+                );
             }
-            Some(stream) => *attempt = stream.attempt(attempt.token().clone()),
         }
         if !shared.authorize(attempt.token(), request.headers_mut())? {
             return Ok(None);
         }
-        if let Some(stream) = stream {
+        if let Some(stream) = stream
+            && let Some(route) = route
+        {
             let body = std::mem::take(request.body_mut());
-            *request.body_mut() = stream.sent(shared.route(head.path()), attempt.clone(), body);
+            *request.body_mut() = stream.sent(route, attempt.clone(), body);
         }
         if !recording.shape().is_single() {
             *live_since = live_now(attempt.token());
@@ -121,7 +133,7 @@ impl Call {
     #[inline(always)]
     fn boxed(shared: Arc<Shared>, target: Target, repeat: Repeat, token: Token) -> Box<Self> {
         let (stream, place) = (StreamScope::current(), Box::new_uninit());
-        let attempt = Attempt::trial(token);
+        let attempt = Attempt::new(token);
         Box::write(
             place,
             Self {
@@ -134,6 +146,7 @@ impl Call {
                 delivered: Delivered::Nothing,
                 encoding: None,
                 retry: None,
+                membership: None,
                 stream,
             },
         )
@@ -144,6 +157,7 @@ impl Call {
     pub(super) fn on_headers(&mut self) {
         if self.delivered == Delivered::Nothing {
             self.delivered = Delivered::Headers;
+            self.shared.note_reached();
             if self.repeat == Repeat::AfterRejection {
                 self.recording.keep_if_single();
             }
@@ -173,10 +187,9 @@ impl Call {
     fn note_accepted(&mut self) {
         // On a reconnecting stream, a message can itself be a rejection.
         if self.stream.is_none() {
-            self.attempt.note_accepted();
-            self.shared.account().note_success(|| self.head.path());
+            self.attempt.note_accepted(self.shared.account(), self.head.path());
             if self.retry.is_some() {
-                self.retry = None;
+                self.membership = self.retry.take().map(|retry| retry.into_membership());
             }
         }
     }
@@ -195,6 +208,7 @@ impl Call {
                     continue;
                 }
             };
+            self.shared.note_reached();
             let judgement = if rejection::translate_page(&mut response) {
                 // A proxy's page says nothing for the token.
                 self.shared.settings().classifier.judge(response.headers())
@@ -231,7 +245,10 @@ impl Call {
         rejection: &HeaderMap,
     ) -> Result<Option<Body>, Status> {
         if let Some(stream) = &self.stream {
-            stream.rejected(self.shared.route(self.head.path()), self.attempt.clone());
+            stream.rejected(
+                self.shared.route(self.head.path(), Some(stream.membership())),
+                self.attempt.clone(),
+            );
             return Ok(None);
         }
         let lasted = self.live_since.map(|since| since.elapsed());
@@ -246,51 +263,54 @@ impl Call {
 
         let (attempt, deadline) = (self.attempt.clone(), self.head.deadline());
         let may_replay = |shape| recovery::may_replay(shape, self.repeat, self.delivered, expired);
-        let (body, retry) = (self.recording.rewind(may_replay), self.retry());
-        let Some(body) = body else {
-            retry.without_replay(&attempt, reason);
-            return Ok(None);
-        };
-        let next = deadline.limit("a token", retry.after_rejection(&attempt, reason)).await;
+        let body = self.recording.rewind(may_replay);
+        let how = Rejection { is_final: body.is_none(), cut: self.delivered == Delivered::Message };
+        let (deadline, retry) =
+            (if how.is_final { Deadline::default() } else { deadline }, self.retry());
+        let next = deadline.limit("a token", retry.after_rejection(&attempt, reason, how)).await;
         match next.map_err(|late| with_cause(late, retry))? {
             Ok(next) => {
                 self.attempt = next;
-                Ok(Some(body))
+                Ok(body)
             }
-            Err(Stop::Provider(error)) if error.kind() != TokenErrorKind::Reentrant => {
-                Err(error.into())
-            }
-            Err(_) if retry.was_rejected_again() => {
+            Err(Stop::Provider(error)) => Err(error.into()),
+            Err(Stop::GaveUp(Cause::RejectedAgain)) => {
                 Err(rejection::rejected_again(rejection, attempt.token()))
             }
-            Err(_) => Ok(None),
+            Err(Stop::GaveUp(_)) => Ok(None),
         }
     }
 
     /// Returns the body for another attempt, if the last one never left.
     async fn recover_from_failure(&mut self, failure: Status) -> Result<Body, Status> {
-        if let Some(retry) = self.retry.as_ref().filter(|retry| retry.cause().is_some())
+        if let Some(retry) = self.retry.as_ref().filter(|retry| retry.hindrance().is_some())
             && let Err(late) = self.head.deadline().check("the server")
         {
             return Err(with_cause(late, retry));
         }
         let worth_waiting = match Unsent::find(&failure) {
             Some(Unsent::Refused) => true,
-            Some(Unsent::NoConnection) => self.retry().has_reached_a_server(),
+            Some(Unsent::NoConnection) => self.shared.has_reached_a_server(),
             None => false,
         };
         let Some(body) = worth_waiting.then(|| self.recording.rewind(|_| true)).flatten() else {
             return Err(failure);
         };
         let (unsent, deadline) = (self.attempt.clone(), self.head.deadline());
-        let next = deadline.limit("a token", self.retry().after_unsent(unsent)).await??;
-        self.attempt = next.ok_or(failure)?;
+        self.attempt = match deadline.limit("a token", self.retry().after_unsent(&unsent)).await? {
+            Ok(next) => next,
+            Err(Stop::Provider(error)) => return Err(error.into()),
+            Err(Stop::GaveUp(_)) => return Err(failure),
+        };
         Ok(body)
     }
 
     fn retry(&mut self) -> &mut Retry {
         self.retry.get_or_insert_with(|| {
-            Box::new(Retry::new(self.shared.route(self.head.path()), self.head.deadline().at()))
+            let membership =
+                self.stream.as_ref().map(StreamScope::membership).or(self.membership.take());
+            let route = self.shared.route(self.head.path(), membership);
+            Box::new(Retry::new(route, self.head.deadline().at()))
         })
     }
 
@@ -314,7 +334,7 @@ fn live_now(token: &Token) -> Option<Instant> {
 
 /// Adds to `late`, a missed deadline, what the call had been held up by.
 fn with_cause(late: Status, retry: &Retry) -> Status {
-    match retry.cause() {
+    match retry.hindrance() {
         Some(cause) => Status::deadline_exceeded(format!("{}; {cause}", late.message())),
         None => late,
     }

@@ -1,6 +1,7 @@
 //! What the calls of one service share. The slow path needs no type of the user's.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use http::HeaderMap;
 
@@ -9,14 +10,21 @@ use super::settings::Settings;
 use super::transport::Sender;
 use crate::retry::{Account, CallProvider, Route};
 use crate::rt::PerThread;
-use crate::token::{Token, TokenError};
+use crate::token::{Membership, Token, TokenError};
 
 /// Each call holds an `Arc` of this, and each thread has its own. It fills its cache lines alone.
 #[repr(align(128))]
 pub(super) struct Shared {
-    service: Arc<(Settings, Sender)>,
+    service: Arc<Service>,
     account: Arc<Account>,
     owner: Owner,
+}
+
+struct Service {
+    settings: Settings,
+    sender: Sender,
+    /// Whether any call has had an answer, so that a server which refuses connections may come back.
+    reached: AtomicBool,
 }
 
 /// The service's end, which hands a [`Shared`] to each call.
@@ -29,7 +37,7 @@ impl SharedByThread {
     pub(super) fn new(settings: Settings, sender: Sender, account: Arc<Account>) -> Self {
         Self {
             original: Shared {
-                service: Arc::new((settings, sender)),
+                service: Arc::new(Service { settings, sender, reached: false.into() }),
                 account,
                 owner: Owner::Layer,
             },
@@ -37,7 +45,7 @@ impl SharedByThread {
         }
     }
 
-    /// The same for another wrapped service. What calls have learnt stays.
+    /// The same for another wrapped service. What calls have learnt of the provider stays.
     pub(super) fn with_sender(&self, sender: Sender) -> Self {
         Self::new(self.settings().clone(), sender, self.original.account.clone())
     }
@@ -64,7 +72,7 @@ impl SharedByThread {
 impl Shared {
     #[inline]
     pub(super) fn settings(&self) -> &Settings {
-        &self.service.0
+        &self.service.settings
     }
 
     /// Adds the token's headers, or returns false if the caller has set one of them.
@@ -78,7 +86,7 @@ impl Shared {
     }
 
     pub(super) fn sender(&self) -> &Sender {
-        &self.service.1
+        &self.service.sender
     }
 
     #[inline]
@@ -86,11 +94,23 @@ impl Shared {
         &self.account
     }
 
-    pub(super) fn route(&self, method: &str) -> Route {
-        Route {
-            account: self.account.clone(),
-            method: method.into(),
-            limits: self.settings().limits,
+    pub(super) fn has_reached_a_server(&self) -> bool {
+        self.service.reached.load(Relaxed)
+    }
+
+    #[inline]
+    pub(super) fn note_reached(&self) {
+        if !self.has_reached_a_server() {
+            self.service.reached.store(true, Relaxed);
         }
+    }
+
+    pub(super) fn route(&self, method: &str, membership: Option<Membership>) -> Route {
+        Route::new(
+            self.account.clone(),
+            method,
+            self.settings().limits,
+            &membership.unwrap_or_default(),
+        )
     }
 }

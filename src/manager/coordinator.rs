@@ -19,13 +19,14 @@ use super::saving::{OnConflict, Saver};
 use super::scope::{Caller, Scope};
 use super::settings::Settings;
 use super::state::current::Current;
-use super::state::need::Need;
 use super::state::outcome::{Outcome, SharedOutcome, Waiter};
 use super::state::schedule;
 use super::state::shared::SharedState;
+use super::state::succession::Basis;
+use super::state::want::Want;
 use super::state::{Origin, State, Step};
 use super::timers::{self, TimerListener, Timers};
-use crate::provider::Replacement;
+use crate::provider::{Need, Replacement};
 use crate::rt::{self, BoxFuture, Jobs, Mutex, wall_clock};
 use crate::source::{Credentials, DynSource};
 use crate::store::DynStore;
@@ -113,25 +114,32 @@ impl Coordinator {
         if current.token().is_expired_at(now) {
             return None;
         }
-        if !current.is_put_off(now) && current.claim_early_refresh() {
+        let urgency = Need::current().map(|need| need.demand.urgency).unwrap_or_default();
+        if !current.is_put_off(now, urgency) && current.claim_early_refresh() {
             self.on_refresh_due(current);
         }
         Some(current.token_for_call())
     }
 
-    pub(super) async fn obtain(&self, need: Need<'_>) -> Result<Replacement, TokenError> {
+    pub(super) async fn obtain(
+        &self,
+        want: Want<'_>,
+        need: Need,
+    ) -> Result<Replacement, TokenError> {
         if self.caller().is_some() {
             return Err(TokenError::bare(TokenErrorKind::Reentrant));
         }
         let answer = loop {
-            let mut begun = None;
-            let next =
-                self.state.update(|state| match state.decide(need, Instant::now(), wall_clock()) {
+            let prompted = need.membership.terms(|terms| terms.prompted);
+            let (mut begun, trigger) =
+                (None, if prompted { Trigger::Silent } else { Trigger::Caller });
+            let next = self.state.update(|state| {
+                match state.decide(want, &need, Instant::now(), wall_clock()) {
                     Step::Answer(answer) => Err(answer),
                     Step::Join(waiter) => Ok(waiter),
                     Step::Start(context) => {
                         let outcome = state.begin_refresh(Some(context.reason()));
-                        begun = Some(self.prepare(outcome.clone(), context, Trigger::Caller));
+                        begun = Some(self.prepare(outcome.clone(), context, trigger));
                         Ok(Waiter::ForAnswer(outcome))
                     }
                     Step::LookInStore => {
@@ -139,7 +147,8 @@ impl Coordinator {
                         begun = Some(self.prepare_lookup(outcome.clone()));
                         Ok(Waiter::ForAnswer(outcome))
                     }
-                });
+                }
+            });
             if let Some(refresh) = begun {
                 self.jobs.spawn(self.as_task(refresh, Scope::current()));
             }
@@ -147,8 +156,12 @@ impl Coordinator {
                 Ok(waiter) => waiter,
                 Err(answer) => break answer?,
             };
-            if let Outcome::Done(answer) = self.jobs.wait(waiter.wait()).await {
-                break answer?;
+            match self.jobs.wait(waiter.wait(&need.membership)).await {
+                Outcome::Done(answer) => break answer?,
+                Outcome::NeedsLogin if prompted => {
+                    break self.state.update(|state| state.without_prompt(wall_clock()))?;
+                }
+                Outcome::NeedsLogin | Outcome::Undecided => {}
             }
         };
         if let Some(current) = &*self.state.trusted() {
@@ -169,16 +182,18 @@ impl Coordinator {
 
     pub(super) fn set_source(&self, source: Arc<dyn DynSource>) {
         // The old source is the user's code, so it is dropped with no lock held.
-        let _old = self.source.lock().replace(source);
-        self.state.update(|state| state.note_source_changed(Instant::now()));
+        let _old = self.state.update(|state| {
+            state.note_change(Instant::now());
+            self.source.lock().replace(source)
+        });
     }
 
     pub(super) fn update_credentials<T: Send + Sync + 'static>(
         &self,
         update: impl FnOnce(Option<&T>) -> T,
     ) {
-        self.source().update_credentials(update);
-        self.state.update(|state| state.note_source_changed(Instant::now()));
+        let changed = || self.state.update(|state| state.note_change(Instant::now()));
+        self.source().update_credentials(update, changed);
     }
 
     pub(super) async fn set_tokens(&self, tokens: CachedTokens) -> Result<(), TokenError> {
@@ -194,8 +209,9 @@ impl Coordinator {
         let reservation = self.state.update(|state| {
             let (now, wall) = (Instant::now(), wall_clock());
             state.end_refresh(outcome);
-            state.retire_current();
+            state.note_change(now);
             tokens = state.rotation().mark(tokens.clone(), None);
+            state.keep(tokens.clone(), Basis::NewLogin);
             state.publish(tokens.clone(), token, Origin::Adopted, now, wall);
             self.timers.set_token_timer(state.token_timer(now, wall));
             self.saver.reserve()
@@ -329,7 +345,7 @@ impl Coordinator {
 
 impl TimerListener for Coordinator {
     fn on_refresh_due(&self, current: &Arc<Current>) {
-        self.start_if(TokenRefreshReason::ExpiredCachedToken, Trigger::Schedule, |state| {
+        self.start_if(TokenRefreshReason::ExpiredCachedToken, Trigger::Silent, |state| {
             state.trusted().is_some_and(|trusted| Arc::ptr_eq(trusted, current))
         });
     }
@@ -345,7 +361,7 @@ impl TimerListener for Coordinator {
             Some(self.prepare(
                 state.begin_refresh(Some(context.reason())),
                 context,
-                Trigger::Schedule,
+                Trigger::Silent,
             ))
         });
         if let Some(refresh) = begun {
@@ -354,7 +370,7 @@ impl TimerListener for Coordinator {
     }
 
     fn on_interval(&self) {
-        self.start_if(TokenRefreshReason::Periodic, Trigger::Schedule, |state| {
+        self.start_if(TokenRefreshReason::Periodic, Trigger::Silent, |state| {
             !state.is_logged_out()
         });
     }

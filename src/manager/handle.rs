@@ -7,12 +7,11 @@ use http::header::AUTHORIZATION;
 
 use super::coordinator::Coordinator;
 use super::state::State;
-use super::state::backoffs::Urgency;
-use super::state::need::Need;
 use super::state::status::{StatusSubscription, TokenStatus};
-use crate::provider::{CurrentTokenProvider, Replacement};
+use super::state::want::Want;
+use crate::provider::{CurrentTokenProvider, Need, Replacement};
 use crate::source::TokenSource;
-use crate::token::{CachedTokens, Token, TokenError, TokenRefreshContext};
+use crate::token::{CachedTokens, Token, TokenError, TokenRefreshContext, Verdict};
 
 /// Keeps one account's token fresh.
 ///
@@ -53,9 +52,16 @@ impl TokenManager {
     pub async fn get(&self) -> Result<Token, TokenError> {
         let token = match self.current_token() {
             Some(token) => token,
-            None => self.0.obtain(Need::Any(Urgency::Normal)).await?.into_token(),
+            None => self.obtain(Want::Any).await?,
         };
-        Ok(token.stand_in().unwrap_or(token))
+        Ok(token.stand_ins().next().unwrap_or(token))
+    }
+
+    /// For the application itself, which takes the token of whoever is logged in.
+    async fn obtain(&self, want: Want<'_>) -> Result<Token, TokenError> {
+        let need = Need::default();
+        need.membership.terms(|terms| terms.follows_subject = true);
+        self.0.obtain(want, need).await.map(Replacement::into_token)
     }
 
     /// `authorization: Bearer <token>`, for clients that the layer does not wrap.
@@ -84,7 +90,7 @@ impl TokenManager {
     ///
     /// As for [`get`](Self::get).
     pub async fn refresh_and_get(&self) -> Result<Token, TokenError> {
-        self.0.obtain(Need::New).await.map(Replacement::into_token)
+        self.obtain(Want::New).await
     }
 
     /// Refreshes after each `interval`, whether or not the token is in use. A later call replaces
@@ -174,7 +180,12 @@ impl CurrentTokenProvider for TokenManager {
         rejected: Option<&Token>,
         context: TokenRefreshContext,
     ) -> Result<Replacement, TokenError> {
-        self.0.obtain(Need::of_transport(rejected, context)).await
+        let need = Need::current().unwrap_or_else(|| {
+            rejected.inspect(|token| token.note(Verdict::Revoked));
+            Need::default()
+        });
+        rejected.map_or(Ok(()), |token| need.membership.admit(token))?;
+        self.0.obtain(rejected.map_or(Want::Any, |token| Want::Other(token, context)), need).await
     }
 }
 

@@ -4,7 +4,8 @@
 //! deals with the store, and [`timers`] say when something is due. [`coordinator`] joins them behind
 //! the public [`handle`].
 //!
-//! The state's lock comes first: other locks are taken while it is held, never the other way round.
+//! The state's lock comes first: other locks are taken while it is held, never the other way round. Only the
+//! credentials' lock comes before it.
 
 mod builder;
 mod close_signal;

@@ -38,16 +38,10 @@ impl Timers {
     /// Replaces the token's timer. `None` stops it.
     pub(super) fn set_token_timer(&self, timer: Option<TokenTimer>) {
         let listener = self.listener.clone();
-        *self.token.lock() = timer.map(|TokenTimer { current, refresh_in, due_in, expires_at }| {
+        *self.token.lock() = timer.map(|TokenTimer { current, refresh_in, expires_at }| {
             ScopedTask::spawn(async move {
-                rt::sleep(due_in).await;
-                // A refresh that was due from the start is begun by the stream's own look at the token.
-                let for_stream =
-                    (!due_in.is_zero() && current.stream_needs_successor()).then_some(due_in);
-                if let Some(wait) = for_stream.or(refresh_in) {
-                    if wait > due_in {
-                        rt::sleep(wait - due_in).await;
-                    }
+                if let Some(wait) = refresh_in {
+                    rt::sleep(wait).await;
                     if current.is_used() {
                         notify(&listener, |listener| listener.on_refresh_due(&current));
                     }

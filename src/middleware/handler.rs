@@ -9,10 +9,10 @@ use tokio::time::Instant;
 
 use super::origins::Origins;
 use super::redirect::Copy;
-use crate::recovery::Limits;
+use crate::recovery::{Limits, Rejection};
 use crate::retry::{Account, Attempt, CallProvider, NoReplay, Replayable, Retry, Route, Stop};
 use crate::rt;
-use crate::token::{TokenErrorKind, TokenRefreshReason};
+use crate::token::{Membership, TokenErrorKind, TokenRefreshReason};
 
 const REASON: TokenRefreshReason = TokenRefreshReason::TransportUnauthenticated;
 
@@ -55,10 +55,11 @@ impl AuthMiddleware {
         extensions: &mut Extensions,
         next: &Next<'_>,
         deadline: Option<Instant>,
+        membership: &Membership,
     ) -> Result<Response> {
         let account = extensions.get().map_or(&self.account, CallProvider::account).clone();
-        let method = format!("{} {}", request.method(), request.url().path()).into();
-        let route = Route { account, method, limits: self.limits };
+        let method = format!("{} {}", request.method(), request.url().path());
+        let route = Route::new(account, &method, self.limits, membership);
         let mut retry = None;
         let start_retry = || Retry::new(route.clone(), deadline);
         let newest = match route.account.current_token() {
@@ -72,41 +73,37 @@ impl AuthMiddleware {
                 Err(error) => return Err(Error::middleware(error)),
             },
         };
+        // A redirect goes on in the login in which the chain began.
+        route.membership.admit(&newest).map_err(Error::middleware)?;
 
         let may_replay =
             self.limits.max_retries != Some(0) && extensions.get::<NoReplay>().is_none();
         let copy = |request: &Request| may_replay.then(|| request.try_clone()).flatten();
         let mut spare = copy(&request);
-        let mut attempt =
-            Attempt::first(
-                newest,
-                || if spare.is_some() { Replayable::Yes } else { Replayable::No },
-            );
+        let replayable = if spare.is_some() { Replayable::Yes } else { Replayable::No };
+        let mut attempt = Attempt::first(newest, &route, replayable);
         loop {
             request.headers_mut().insert(AUTHORIZATION, attempt.token().bearer_header().clone());
             let response = run(request, extensions, next, deadline).await?;
             if response.status() != StatusCode::UNAUTHORIZED {
                 // A proxy can send its own errors without having looked at the token.
                 if !response.status().is_server_error() {
-                    attempt.note_accepted();
-                    route.account.note_success(|| &route.method);
+                    attempt.note_accepted(&route.account, &route.name);
                 }
                 return Ok(response);
             }
             tracing::debug!(reason = %REASON, "token rejected with HTTP 401");
             let retry = retry.get_or_insert_with(start_retry);
-            let Some(again) = spare else {
-                retry.without_replay(&attempt, REASON);
-                return Ok(response);
+            let how = Rejection { is_final: spare.is_none(), cut: false };
+            (attempt, request) = match (
+                before(deadline, retry.after_rejection(&attempt, REASON, how)).await?,
+                spare,
+            ) {
+                (Ok(attempt), Some(again)) => (attempt, again),
+                (Err(Stop::Provider(error)), _) => return Err(Error::middleware(error)),
+                _ => return Ok(response),
             };
-            attempt = match before(deadline, retry.after_rejection(&attempt, REASON)).await? {
-                Ok(attempt) => attempt,
-                Err(Stop::Provider(error)) if error.kind() != TokenErrorKind::Reentrant => {
-                    return Err(Error::middleware(error));
-                }
-                Err(_) => return Ok(response),
-            };
-            (spare, request) = (copy(&again), again);
+            spare = copy(&request);
         }
     }
 }
@@ -122,6 +119,7 @@ impl Middleware for AuthMiddleware {
         let deadline = request.timeout().and_then(|&timeout| Instant::now().checked_add(timeout));
         // Decided once for the chain, because a redirect to another origin takes the header off.
         let has_own_authorization = request.headers().contains_key(AUTHORIZATION);
+        let membership = Membership::default();
         for _ in 0..=self.max_redirects {
             if !self.origins.contains(request.url()) {
                 // The client follows the redirects of other servers itself, with no token.
@@ -131,7 +129,7 @@ impl Middleware for AuthMiddleware {
             let response = if has_own_authorization {
                 run(request, extensions, &next, deadline).await?
             } else {
-                self.send(request, extensions, &next, deadline).await?
+                self.send(request, extensions, &next, deadline, &membership).await?
             };
             match copy.redirected(&response).filter(|_| self.max_redirects > 0) {
                 Some(redirected) => request = redirected,

@@ -4,27 +4,36 @@
 //!
 //! | file | its question |
 //! |---|---|
-//! | [`tokens`] | What does a rejection say about a token, and which old tokens are kept? |
-//! | [`replay`] | May this request be sent again? |
-//! | [`attempts`] | With which token, after what pause, and for how long? |
+//! | [`machine`] | What does a call do next: send a token, ask for one, wait, or give up? |
+//! | [`numbers`] | With which pauses and limits? |
+//! | [`budget`] | May a rejection cost another refresh? |
 //! | [`trouble`] | Is waiting hopeless? |
+//! | [`tokens`] | Which old tokens are kept? |
+//! | [`replay`] | May this request be sent again? |
 //! | [`reconnects`] | When does a stream open its next call? |
 //! | [`hand_over`] | When does it move to a new token, with both calls open? |
 
-mod attempts;
 mod backoff;
+mod budget;
+mod events;
 mod hand_over;
+mod machine;
+mod numbers;
 mod reconnects;
 mod replay;
 mod tokens;
 mod trouble;
 
-pub(crate) use self::attempts::{Attempts, Candidates, Limits, Moment, Next, NoToken};
+#[cfg(any(feature = "file", feature = "keyring", feature = "redis"))]
 pub(crate) use self::backoff::Backoff;
-pub(crate) use self::hand_over::TimeLeft;
-pub(crate) use self::reconnects::{
-    Interruption, Life, Outlook, Reconnects, Recovery, StreamLimits,
+pub(crate) use self::budget::Budget;
+pub(crate) use self::events::{
+    Answer, Cause, Demand, Event, Facts, Limits, Rejection, Step, Urgency,
 };
+pub(crate) use self::hand_over::TimeLeft;
+pub(crate) use self::machine::Machine;
+pub(crate) use self::numbers::{OUTAGE, PAUSES, YOUTH};
+pub(crate) use self::reconnects::{End, Life, Reconnects, Reopen, StreamLimits};
 pub(crate) use self::replay::{Delivered, Repeat, Shape, may_replay, reason, served};
-pub(crate) use self::tokens::{LASTING, MAX_UNKNOWN, Rejection, ReplicaLag, TRIALS, worth_keeping};
-pub(crate) use self::trouble::{Streak, Trouble};
+pub(crate) use self::tokens::worth_keeping;
+pub(crate) use self::trouble::{RouteRecord, Streak, Trouble};

@@ -2,11 +2,8 @@
 
 use std::time::Duration;
 
-use super::tokens::LASTING;
+use super::numbers::{LASTING, SETTLED};
 use crate::token::TokenRefreshReason;
-
-/// A server that has sent its headers is not still checking the token after this long.
-const SETTLED: Duration = Duration::from_secs(30);
 
 /// What has been seen of a request.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -4,6 +4,8 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
+use crate::token::Token;
+
 /// What keeps a call from succeeding.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Trouble {
@@ -23,8 +25,12 @@ pub(crate) struct Streak {
 }
 
 impl Streak {
+    pub(crate) fn length(self) -> Duration {
+        self.last.saturating_duration_since(self.since)
+    }
+
     pub(crate) fn is_hopeless(self, patience: Duration) -> bool {
-        self.last.saturating_duration_since(self.since) >= patience
+        self.length() >= patience
     }
 
     /// Adds what another call has met. So calls with short deadlines use the patience up together.
@@ -36,6 +42,15 @@ impl Streak {
         }
         Self { since: self.since.min(next.since), last: self.last.max(next.last) }
     }
+}
+
+/// What all calls have learnt of one route.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct RouteRecord {
+    pub(crate) has_worked: bool,
+    /// The latest tokens that it has rejected since its last success, and for how long it has.
+    pub(crate) refused: Vec<Token>,
+    pub(crate) refused_for: Duration,
 }
 
 #[cfg(test)]

@@ -1,60 +1,59 @@
 //! A provider, and what the calls that use it have learnt together.
 
-use std::hash::{DefaultHasher, Hash as _, Hasher as _};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Duration;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
+use super::names;
 use crate::provider::DynProvider;
-use crate::recovery::{Streak, Trouble};
+use crate::recovery::{Event, Limits, RouteRecord, Streak, Trouble};
 use crate::rt::Mutex;
-use crate::token::Token;
+use crate::token::{Membership, Token, Verdict};
 
 /// Paths can come from users, so the oldest entries make room.
-const MAX_STREAKS: usize = 256;
-
-/// The bit of [`Account::filter`] for what a success of any method changes.
-const ANY_METHOD: u64 = 1;
+const MAX_ENTRIES: usize = 256;
+/// More than the tokens that a call could send at any one time.
+const MAX_REFUSED: usize = 10;
 
 pub(crate) struct Account {
+    id: usize,
     provider: Arc<dyn DynProvider>,
-    /// Tells a call that succeeds, without a lock, whether it ends a trouble: one bit for any method,
-    /// and the others for methods by their hash. It is written under the lock.
-    filter: AtomicU64,
+    /// The [bits](names::bit) of the routes whose next success changes nothing, and so takes no lock. It
+    /// is written under the lock.
+    calm: AtomicU64,
     memory: Mutex<Memory>,
 }
 
 #[derive(Default)]
 struct Memory {
-    /// Whether any call has had an answer.
-    reached: bool,
-    streaks: Vec<Entry>,
-    /// The last token that the provider issued, if the provider does not say when that was.
+    /// The bits of the routes that have worked. A route that shares one only gets a stronger claim.
+    worked: u64,
+    entries: Vec<Entry>,
+    /// The last token that a provider of the user's own issued.
     issued: Option<Token>,
 }
 
+/// One trouble, since the last success that it concerns.
 struct Entry {
     trouble: Trouble,
-    /// A rejection belongs to one method. Other troubles hold for all.
-    method: Option<Box<str>>,
+    /// A rejection belongs to one route, which has this bit. Other troubles hold for all.
+    route: Option<(Box<str>, u64)>,
     streak: Streak,
+    refused: Vec<Token>,
+    /// Whether a caller got the rejection, so that only the route's next call can show that a refresh helped.
+    was_final: bool,
 }
 
 impl Entry {
-    fn concerns(&self, method: &str) -> bool {
-        self.method.as_deref().is_none_or(|own| own == method)
+    fn concerns(&self, name: &str) -> bool {
+        self.route.as_ref().is_none_or(|(own, _)| **own == *name)
     }
-}
-
-fn bit(method: &str) -> u64 {
-    let mut hasher = DefaultHasher::new();
-    method.hash(&mut hasher);
-    2 << (hasher.finish() % 63)
 }
 
 impl Account {
     pub(crate) fn new(provider: Arc<dyn DynProvider>) -> Arc<Self> {
-        Arc::new(Self { provider, filter: AtomicU64::new(ANY_METHOD), memory: Mutex::default() })
+        static NEXT: AtomicUsize = AtomicUsize::new(1);
+        let (calm, memory) = Default::default();
+        Arc::new(Self { id: NEXT.fetch_add(1, Relaxed), provider, calm, memory })
     }
 
     pub(crate) fn current_token(&self) -> Option<Token> {
@@ -65,56 +64,25 @@ impl Account {
         self.provider.clone()
     }
 
-    /// Notes that a server took a call's token, which ends the troubles of its method.
+    /// Notes that the route `name` took `token`, which ends its troubles.
     #[inline]
-    pub(crate) fn note_success<'a>(&self, method: impl FnOnce() -> &'a str) {
-        let filter = self.filter.load(Ordering::Relaxed);
-        if filter != 0 {
-            self.end_troubles(filter, method());
+    pub(super) fn note_success(&self, name: &str, token: &Token) {
+        let bit = names::bit(name);
+        if self.calm.load(Relaxed) & bit == 0 {
+            self.end_troubles(name, bit, token);
         }
     }
 
     #[cold]
-    fn end_troubles(&self, filter: u64, method: &str) {
-        if filter & (ANY_METHOD | bit(method)) != 0 {
-            self.change(|memory| {
-                memory.reached = true;
-                memory.streaks.retain(|entry| !entry.concerns(method));
-            });
-        }
-    }
-
-    pub(super) fn note_trouble(
-        &self,
-        trouble: Trouble,
-        method: &str,
-        streak: Streak,
-        patience: Duration,
-    ) {
-        self.change(|memory| {
-            let mut entries = memory.streaks.iter_mut();
-            if let Some(entry) = entries.find(|own| own.trouble == trouble && own.concerns(method))
-            {
-                entry.streak = entry.streak.join(streak, patience);
-                return;
-            }
-            if memory.streaks.len() == MAX_STREAKS {
-                memory.streaks.remove(0);
-            }
-            let method = (trouble == Trouble::Rejection).then(|| method.into());
-            memory.streaks.push(Entry { trouble, method, streak });
+    fn end_troubles(&self, name: &str, bit: u64, token: &Token) {
+        let helped = self.change(|memory| {
+            memory.worked |= bit;
+            let ended = memory.entries.extract_if(.., |entry| entry.concerns(name));
+            ended.filter(|entry| entry.was_final && !entry.refused.contains(token)).count() > 0
         });
-    }
-
-    /// The troubles that calls of `method` have met since one succeeded.
-    pub(super) fn troubles(&self, method: &str) -> Vec<(Trouble, Streak)> {
-        let memory = self.memory.lock();
-        let entries = memory.streaks.iter().filter(|entry| entry.concerns(method));
-        entries.map(|entry| (entry.trouble, entry.streak)).collect()
-    }
-
-    pub(super) fn has_reached_a_server(&self) -> bool {
-        self.memory.lock().reached
+        if helped {
+            token.note(Verdict::Helped);
+        }
     }
 
     pub(super) fn remember(&self, issued: &Token) {
@@ -123,21 +91,88 @@ impl Account {
 
     /// `token` with its history. A provider may build a new `Token` of the same text for each call.
     pub(super) fn recognise(&self, token: &Token) -> Token {
-        self.memory
-            .lock()
-            .issued
-            .as_ref()
-            .filter(|issued| *issued == token)
-            .unwrap_or(token)
-            .clone()
+        self.memory.lock().issued.clone().filter(|issued| issued == token).unwrap_or(token.clone())
     }
 
-    fn change(&self, change: impl FnOnce(&mut Memory)) {
+    fn change<R>(&self, change: impl FnOnce(&mut Memory) -> R) -> R {
         let mut memory = self.memory.lock();
-        change(&mut memory);
-        let bits =
-            memory.streaks.iter().map(|entry| entry.method.as_deref().map_or(ANY_METHOD, bit));
-        let start = if memory.reached { 0 } else { ANY_METHOD };
-        self.filter.store(bits.fold(start, |all, bit| all | bit), Ordering::Relaxed);
+        let output = change(&mut memory);
+        let troubled =
+            memory.entries.iter().map(|entry| entry.route.as_ref().map_or(!0, |own| own.1));
+        self.calm.store(troubled.fold(memory.worked, |calm, bits| calm & !bits), Relaxed);
+        output
+    }
+}
+
+/// Whose call this is, where it goes, and what it may do.
+#[derive(Clone)]
+pub(crate) struct Route {
+    pub(crate) account: Arc<Account>,
+    /// See [`names`].
+    pub(crate) name: Box<str>,
+    pub(crate) limits: Limits,
+    pub(crate) membership: Membership,
+}
+
+impl Route {
+    /// `membership` is a stream's, if the call is one of its calls.
+    pub(crate) fn new(
+        account: Arc<Account>,
+        name: &str,
+        limits: Limits,
+        membership: &Membership,
+    ) -> Self {
+        Self { membership: membership.at(account.id), account, name: name.into(), limits }
+    }
+
+    /// Tells other calls of the trouble that `event` shows, which has lasted for `streak`.
+    pub(super) fn note(&self, event: &Event, streak: Streak) {
+        let Some(trouble) = event.trouble() else { return };
+        self.account.change(|Memory { entries, .. }| {
+            let known =
+                entries.iter().position(|own| own.trouble == trouble && own.concerns(&self.name));
+            let mut entry = known.map(|index| entries.remove(index)).unwrap_or_else(|| {
+                let route = (trouble == Trouble::Rejection)
+                    .then(|| (self.name.clone(), names::bit(&self.name)));
+                Entry { trouble, route, streak, refused: Vec::new(), was_final: false }
+            });
+            entry.streak = entry.streak.join(streak, self.limits.patience);
+            if let Event::Rejected { token, how, .. } = event {
+                entry.refused.retain(|own| own != token);
+                entry.refused.insert(0, token.clone());
+                entry.refused.truncate(MAX_REFUSED);
+                entry.was_final |= how.is_final;
+            }
+            entries.insert(0, entry);
+            entries.truncate(MAX_ENTRIES);
+        });
+    }
+
+    pub(super) fn record(&self) -> RouteRecord {
+        let memory = self.account.memory.lock();
+        let entry =
+            memory.entries.iter().find(|own| own.route.is_some() && own.concerns(&self.name));
+        let (refused, refused_for) =
+            entry.map(|own| (own.refused.clone(), own.streak.length())).unwrap_or_default();
+        RouteRecord {
+            has_worked: memory.worked & names::bit(&self.name) != 0,
+            refused,
+            refused_for,
+        }
+    }
+
+    /// The troubles that have outlasted a patience. A route that has never worked has those of its like.
+    pub(super) fn hopeless(&self) -> Vec<Trouble> {
+        let memory = self.account.memory.lock();
+        let is_new = memory.worked & names::bit(&self.name) == 0;
+        let is_alike = |own: &Entry| {
+            own.route.as_ref().is_some_and(|own| names::are_alike(&own.0, &self.name))
+        };
+        let entries =
+            memory.entries.iter().filter(|own| own.streak.is_hopeless(self.limits.patience));
+        entries
+            .filter(|own| own.concerns(&self.name) || (is_new && is_alike(own)))
+            .map(|own| own.trouble)
+            .collect()
     }
 }

@@ -9,6 +9,8 @@ use super::connection::{Connection, Ending};
 use super::policy::ReconnectPolicy;
 use crate::retry::{Attempt, Route};
 use crate::rt::BoxFuture;
+use crate::stream_scope::StreamScope;
+use crate::token::Membership;
 
 pub(crate) type Messages<M> = BoxStream<'static, Result<M, Status>>;
 pub(crate) type Opening<M> = BoxFuture<'static, Result<Messages<M>, Status>>;
@@ -47,6 +49,7 @@ pub(crate) struct Setup<M> {
     pub(crate) refusal: Option<Refusal<M>>,
     /// The provider to use if no layer shows its own.
     pub(crate) provider: Option<Route>,
+    pub(crate) membership: Membership,
 }
 
 pub(crate) enum Event<M> {
@@ -70,10 +73,16 @@ enum State<M> {
 impl<M: 'static> Call<M> {
     /// `planned` is the attempt to make, if the stream has decided on one.
     pub(crate) fn open(setup: &mut Setup<M>, planned: Option<Attempt>) -> Self {
-        let connection = Connection::new(planned);
-        connection.scope().assume(setup.provider.as_ref());
-        let opening = connection.scope().enter(|| setup.opener.open());
-        Self { state: State::Opening(Box::pin(opening)), connection }
+        let connection = Connection::new(StreamScope::new(planned, setup.membership.clone()));
+        let admitted = setup
+            .membership
+            .check()
+            .and_then(|()| connection.scope().assume(setup.provider.as_ref()));
+        let opening: Opening<M> = match admitted {
+            Ok(()) => Box::pin(connection.scope().enter(|| setup.opener.open())),
+            Err(error) => Box::pin(async { Err(error.into()) }),
+        };
+        Self { state: State::Opening(opening), connection }
     }
 
     pub(crate) fn connection(&self) -> &Connection {
@@ -103,7 +112,9 @@ impl<M: 'static> Call<M> {
             State::Opening(opening) => opening.as_mut().poll(cx),
         };
         // The provider may have had no token when the call was made.
-        self.connection.scope().assume(setup.provider.as_ref());
+        if let Err(error) = self.connection.scope().assume(setup.provider.as_ref()) {
+            return Poll::Ready(Event::End(Ending::Error(error.into()), None));
+        }
         match opened {
             Poll::Ready(Ok(messages)) => {
                 self.state = State::Open(messages);

@@ -11,7 +11,6 @@ use tonic::{Code, ConnectError, Status};
 
 use super::policy::ReconnectPolicy;
 use crate::recovery::Life;
-use crate::retry::Attempt;
 use crate::rt::wall_clock;
 use crate::stream_scope::StreamScope;
 use crate::token::{TokenError, redact};
@@ -59,12 +58,10 @@ impl Ending {
 }
 
 impl Connection {
-    /// `planned` is the attempt to make, if a rejection has decided that.
-    pub(super) fn new(planned: Option<Attempt>) -> Self {
-        let (scope, since) = (StreamScope::new(planned), Instant::now());
+    pub(super) fn new(scope: StreamScope) -> Self {
         Self {
             scope,
-            since,
+            since: Instant::now(),
             inherited: Duration::ZERO,
             opened: false,
             delivered: false,

@@ -3,11 +3,9 @@
 //! Without hand-over it has no task and no queue. It moves only while it is polled, so a slow reader slows
 //! the server.
 
-use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use tokio::time::{Sleep, sleep};
 use tonic::Status;
 
 use super::call::{Call, Event, Messages, Opener, Setup};
@@ -63,7 +61,7 @@ enum Phase<M> {
     /// Looking for a token in place of a rejected one.
     Searching(BoxFuture<'static, Search>),
     /// Backing off.
-    Waiting(Pin<Box<Sleep>>),
+    Waiting(BoxFuture<'static, ()>),
     /// All that is left is to say so.
     Ending(Option<Status>),
 }
@@ -72,7 +70,7 @@ impl<M> From<Plan> for Phase<M> {
     fn from(plan: Plan) -> Self {
         match plan {
             Plan::Open(attempt) => Self::Start(attempt),
-            Plan::Wait(wait) => Self::Waiting(Box::pin(sleep(wait))),
+            Plan::Wait(wait) => Self::Waiting(wait),
             Plan::Search(search) => Self::Searching(search),
             Plan::End(status) => Self::Ending(status),
         }
@@ -146,7 +144,7 @@ impl<M: 'static> Driver<M> {
                 }
                 Phase::Searching(search) => {
                     let search = ready!(search.as_mut().poll(cx));
-                    let (plan, failure) = self.reopener.searched(&self.setup.policy, search);
+                    let (plan, failure) = self.reopener.searched(&self.setup, search);
                     self.phase = plan.into();
                     failure
                         .map(Step::Failed)
@@ -204,11 +202,13 @@ impl<M: 'static> Driver<M> {
             .life(ending, self.setup.policy.limits.healthy_after)
             .lasted
             .is_zero();
-        self.phase = self.reopener.ended(&self.setup.policy, call.connection(), ending).into();
-        match refusal.filter(|_| self.reopener.has_given_up_on_refusals(&self.setup.policy)) {
+        let (plan, status) = self.reopener.ended(&self.setup, call.connection(), ending);
+        self.phase = plan.into();
+        let limits = &self.setup.policy.limits;
+        match refusal.filter(|_| self.reopener.reconnects.has_given_up_on_refusals(limits)) {
             // Only the message can tell the reader why. The cursor does not move past it.
             Some(message) => Some(Step::Message(message)),
-            None => Some(self.interrupted(ending.status(), served)),
+            None => Some(self.interrupted(status, served)),
         }
     }
 

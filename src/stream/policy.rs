@@ -25,6 +25,7 @@ pub struct ReconnectPolicy {
     pub(super) limits: StreamLimits,
     pub(super) idle_timeout: Option<Duration>,
     pub(super) reopen_on_end: bool,
+    pub(super) follow_subject: bool,
     pub(super) hand_over_buffer: usize,
     pub(super) reconnect_if: Arc<dyn Fn(&Status) -> bool + Send + Sync>,
 }
@@ -35,6 +36,7 @@ impl Default for ReconnectPolicy {
             limits: StreamLimits::default(),
             idle_timeout: None,
             reopen_on_end: false,
+            follow_subject: false,
             hand_over_buffer: 10_000,
             reconnect_if: Arc::new(Self::is_transient),
         }
@@ -108,6 +110,15 @@ impl ReconnectPolicy {
         self
     }
 
+    /// Lets the stream go on when its provider logs in as someone else, for a service that swaps accounts.
+    ///
+    /// By default the stream ends with [`LoggedOut`](crate::TokenErrorKind::LoggedOut) if the tokens of the
+    /// old and the new login are JWTs whose `sub` differs. A logout ends it in either case.
+    pub fn follow_subject(mut self) -> Self {
+        self.follow_subject = true;
+        self
+    }
+
     /// Sets how many messages the stream may buffer from each of its two calls during a
     /// [hand-over](super::ReconnectingStream::hand_over): 10,000 by default, and at least 1.
     pub fn hand_over_buffer(mut self, messages: usize) -> Self {
@@ -142,6 +153,7 @@ impl fmt::Debug for ReconnectPolicy {
             .field("max_rejections", &self.limits.max_rejections)
             .field("idle_timeout", &self.idle_timeout)
             .field("reopen_on_end", &self.reopen_on_end)
+            .field("follow_subject", &self.follow_subject)
             .finish_non_exhaustive()
     }
 }

@@ -16,6 +16,7 @@ use super::reader::{Reader, StreamEvent};
 use crate::provider::CurrentTokenProvider;
 use crate::recovery::Limits;
 use crate::retry::{Account, Route};
+use crate::token::Membership;
 
 /// A server stream that opens itself again after a rejection, a restart or a lost connection.
 ///
@@ -55,12 +56,16 @@ impl<M: 'static> ReconnectingStream<M> {
             policy: ReconnectPolicy::default(),
             refusal: None,
             provider: None,
+            membership: Membership::default(),
         })))
     }
 
     /// Sets when the stream reconnects, and when it gives up.
     pub fn policy(self, policy: ReconnectPolicy) -> Self {
-        self.configure(|setup| setup.policy = policy)
+        self.configure(|setup| {
+            setup.membership.terms(|terms| terms.follows_subject = policy.follow_subject);
+            setup.policy = policy;
+        })
     }
 
     /// Tells the stream which provider the channel takes its tokens from. This puts no token on the
@@ -71,12 +76,10 @@ impl<M: 'static> ReconnectingStream<M> {
     /// `into_channel`. In that case [`hand_over`](Self::hand_over) and
     /// [`rejected_if`](Self::rejected_if) work only if you name the provider here.
     pub fn provider(self, provider: impl CurrentTokenProvider) -> Self {
-        let route = Route {
-            account: Account::new(Arc::new(provider)),
-            method: "".into(),
-            limits: Limits::default(),
-        };
-        self.configure(|setup| setup.provider = Some(route))
+        let (account, limits) = (Account::new(Arc::new(provider)), Limits::default());
+        self.configure(|setup| {
+            setup.provider = Some(Route::new(account, "", limits, &setup.membership))
+        })
     }
 
     /// Treats a message that passes `test` as a rejection of the token, and does not deliver it.

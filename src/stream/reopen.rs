@@ -1,27 +1,26 @@
 //! The time between two calls of a stream: a new token, a back-off, or the end.
+//!
+//! [`Reconnects`] decides. This tells it how a call or a search for a token ended, and carries its step out.
 
-use std::error::Error;
-use std::iter::successors;
 use std::time::Duration;
 
 use tokio::time::sleep;
 use tonic::{Code, Status};
 
+use super::call::Setup;
 use super::connection::{Connection, Ending};
-use super::policy::ReconnectPolicy;
-use crate::recovery::{Interruption, LASTING, Life, Outlook, Reconnects, Recovery};
+use crate::recovery::{Cause, End, Life, Reconnects, Rejection, Reopen};
 use crate::retry::{Attempt, Retry, Stop};
-use crate::rt::BoxFuture;
+use crate::rt::{self, BoxFuture};
 use crate::stream_scope::Sent;
-use crate::token::{
-    REJECTED_AGAIN, TokenError, TokenErrorKind, TokenRefreshReason, rejected_again,
-};
+use crate::token::{Membership, TokenErrorKind, TokenRefreshReason, rejected_again};
 
 /// What follows a call, or a search for a token.
 pub(super) enum Plan {
     /// Open the next call, as this attempt if a rejection has decided that.
     Open(Option<Attempt>),
-    Wait(Duration),
+    /// Back off, and then open the next call.
+    Wait(BoxFuture<'static, ()>),
     /// Look for a token, and then ask [`Reopener::searched`].
     Search(BoxFuture<'static, Search>),
     End(Option<Status>),
@@ -37,187 +36,136 @@ pub(super) struct Search {
 
 #[derive(Default)]
 pub(super) struct Reopener {
-    reconnects: Reconnects,
+    pub(super) reconnects: Reconnects,
     /// The recovery under way, until a token works.
     retry: Option<Box<Retry>>,
-    /// Whether the stream has used its patience up since a token last worked.
-    impatient: bool,
-    /// Whether the last rejection may pass with time.
-    may_pass: bool,
-    /// Whether it was a message at the start of a call.
-    refused_at_once: bool,
+    /// Whether a warning has said that no token works.
+    warned: bool,
 }
 
 impl Reopener {
-    pub(super) fn ended(
+    /// Also returns the status to show for the call.
+    pub(super) fn ended<M>(
         &mut self,
-        policy: &ReconnectPolicy,
+        setup: &Setup<M>,
         connection: &Connection,
         ending: &Ending,
-    ) -> Plan {
-        let (life, status) =
-            (connection.life(ending, policy.limits.healthy_after), ending.status());
+    ) -> (Plan, Status) {
+        let (policy, status, sent) =
+            (&setup.policy, ending.status(), connection.scope().last_sent());
+        let life = connection.life(ending, policy.limits.healthy_after);
         tracing::debug!(code = ?status.code(), lasted = ?life.lasted, "stream disconnected");
-        // A server that refuses one topic of several may have answered for the others first.
-        let refused_at_once = matches!(ending, Ending::Refused(_)) && life.lasted < LASTING;
-        self.refused_at_once = refused_at_once;
-        let life = Life {
-            delivered: life.delivered && !(refused_at_once && self.reconnects.rejections() > 0),
-            ..life
+        let end = match (ending, TokenErrorKind::of(&status)) {
+            (Ending::Clean, _) if !policy.reopen_on_end => End::Fatal,
+            (Ending::Clean | Ending::Silent(_), _) => End::Interrupted,
+            (Ending::Refused(_), _) => End::Refused,
+            (_, Some(kind)) if kind.is_outage() => End::Interrupted,
+            (_, Some(kind)) if kind != TokenErrorKind::RejectedAgain => End::Fatal,
+            (_, kind) if connection.was_rejected(ending) => {
+                let refreshes = sent.is_some() || kind.is_some();
+                End::Rejected { may_pass: refreshes && status.code() == Code::Unauthenticated }
+            }
+            _ if !(policy.reconnect_if)(&status) => End::Fatal,
+            _ if status.code() == Code::ResourceExhausted => End::Interrupted,
+            _ => End::Lost,
         };
-        if life.proves_token() {
-            connection.scope().note_accepted();
-            (self.retry, self.impatient, self.may_pass) = (None, false, false);
+        let worked = self.reconnects.note_life(&policy.limits, life, end);
+        if worked {
+            if !life.delivered {
+                connection.scope().note_accepted();
+            }
+            (self.retry, self.warned) = (None, false);
         }
-        self.reconnects.connection_ended(&policy.limits, life);
-
-        let (reconnect, why) = match (ending, provider_failure(&status)) {
-            (Ending::Clean, _) if !policy.reopen_on_end => return Plan::End(None),
-            (Ending::Clean | Ending::Silent(_), _) => (true, Interruption::Other),
-            (_, Some(kind)) => (kind.is_outage(), Interruption::Other),
-            _ if connection.was_rejected(ending) => {
-                let sent = connection.scope().last_sent();
-                // A layer that the stream cannot see shows by its words that it has tried another token.
-                let refreshes =
-                    sent.is_some() || self.may_pass || status.message().starts_with(REJECTED_AGAIN);
-                self.may_pass = refreshes
-                    && status.code() == Code::Unauthenticated
-                    && matches!(ending, Ending::Error(_));
-                let recovery = match &sent {
-                    Some(_) if refused_at_once => Recovery::Wait,
-                    Some(sent) if sent.attempt.is_retry_with_old_token() => Recovery::SearchAgain,
-                    Some(_) => Recovery::Search,
-                    None => Recovery::Wait,
-                };
-                return self.rejected(policy, sent, status, life, recovery);
-            }
-            _ if status.code() == Code::ResourceExhausted => {
-                ((policy.reconnect_if)(&status), Interruption::Other)
-            }
-            _ => ((policy.reconnect_if)(&status), Interruption::Lost(life)),
-        };
-        self.interrupted(policy, reconnect.then_some(why), status)
+        if worked || end == End::Interrupted {
+            setup.membership.terms(|terms| terms.prompted = false);
+        }
+        self.plan(setup, life, end, connection.scope().last_sent(), status)
     }
 
-    /// Also returns the error to show on the handle, if the provider failed.
-    pub(super) fn searched(
+    /// Also returns the error to show on the handle, if the search failed.
+    pub(super) fn searched<M>(
         &mut self,
-        policy: &ReconnectPolicy,
+        setup: &Setup<M>,
         search: Search,
     ) -> (Plan, Option<Status>) {
-        let Search { retry, found, rejected, status } = search;
-        let plan = match found {
+        let (end, status) = match search.found {
             Ok(attempt) => {
-                self.retry = Some(retry);
-                Plan::Open(Some(attempt))
+                self.retry = Some(search.retry);
+                return (Plan::Open(Some(attempt)), None);
             }
-            Err(Stop::Provider(error)) => {
-                self.reconnects.excuse_rejection();
-                let why = error.kind().is_outage().then_some(Interruption::Other);
-                let status = Status::from(error);
-                return (self.interrupted(policy, why, status.clone()), Some(status));
+            Err(Stop::Provider(error)) if error.kind().is_outage() => {
+                setup.membership.terms(|terms| terms.prompted = false);
+                (End::ProviderIsDown, error.into())
             }
-            // The same token is not worth a call, so this counts as its next rejection.
-            Err(Stop::NoOther { next_try: None }) => {
-                (self.impatient, self.may_pass) = (true, false);
-                self.rejected(policy, Some(rejected), status, Life::default(), Recovery::Wait)
-            }
-            Err(Stop::NoOther { next_try: Some(wait) })
-                if policy.limits.max_rejections.is_some() =>
-            {
-                search_after(wait, retry, rejected, status)
-            }
-            Err(Stop::Rejected | Stop::NoOther { .. }) => {
-                self.impatient = true;
-                // A refusal by message has been counted already.
-                let outlook = if self.refused_at_once { Outlook::MayPass } else { self.outlook() };
-                match self.reconnects.gave_up(&policy.limits, outlook, fastrand::f64()) {
-                    Some(wait) => Plan::Wait(wait),
-                    None => Plan::End(Some(rejected_again(
-                        &status,
-                        Some(rejected.attempt.token().expose()),
-                    ))),
-                }
-            }
+            Err(Stop::Provider(error)) => (End::Fatal, error.into()),
+            Err(Stop::GaveUp(Cause::NoOther)) => (End::NoOther, search.status),
+            Err(Stop::GaveUp(_)) => (End::NoneWorked, search.status),
         };
-        (plan, None)
+        let (plan, status) = self.plan(setup, Life::default(), end, Some(search.rejected), status);
+        (plan, Some(status))
     }
 
-    /// Whether the default limit on refusals by message has just ended the stream.
-    pub(super) fn has_given_up_on_refusals(&self, policy: &ReconnectPolicy) -> bool {
-        self.refused_at_once
-            && policy.limits.max_rejections.is_none()
-            && self.reconnects.is_over(&policy.limits)
-    }
-
-    fn outlook(&self) -> Outlook {
-        if self.may_pass { Outlook::MayPass } else { Outlook::Lasting }
-    }
-
-    fn interrupted(
+    fn plan<M>(
         &mut self,
-        policy: &ReconnectPolicy,
-        why: Option<Interruption>,
-        status: Status,
-    ) -> Plan {
-        self.retry = None;
-        match why.and_then(|why| self.reconnects.interrupted(&policy.limits, why, fastrand::f64()))
-        {
-            Some(wait) => Plan::Wait(wait),
-            None => Plan::End(Some(status).filter(|status| status.code() != Code::Ok)),
-        }
-    }
-
-    fn rejected(
-        &mut self,
-        policy: &ReconnectPolicy,
+        setup: &Setup<M>,
+        life: Life,
+        end: End,
         sent: Option<Sent>,
         status: Status,
-        life: Life,
-        recovery: Recovery,
-    ) -> Plan {
-        let Some(wait) = self.reconnects.rejected(
-            &policy.limits,
-            life,
-            recovery,
-            self.outlook(),
-            fastrand::f64(),
-        ) else {
-            let token = sent.as_ref().map(|sent| sent.attempt.token().expose());
-            let repeated = self.reconnects.rejections() > 1;
-            return Plan::End(Some(if repeated { rejected_again(&status, token) } else { status }));
-        };
-        // Where the layer did not see the stream, it has started the refresh itself.
-        let Some(sent) = sent else { return Plan::Wait(wait) };
-        let retry = self.retry.take().unwrap_or_else(|| {
-            let mut route = sent.route.clone();
-            // The layer's `max_retries` is for calls. A stream has `max_rejections`.
-            route.limits.max_retries =
-                policy.limits.max_rejections.map(|max| max.saturating_sub(1));
-            if self.impatient {
-                route.limits.patience = Duration::ZERO;
+    ) -> (Plan, Status) {
+        let (limits, membership, retry) =
+            (&setup.policy.limits, setup.membership.clone(), self.retry.take());
+        let next = self.reconnects.after(limits, life, end, sent.is_some(), fastrand::f64());
+        let repeated =
+            end == End::NoneWorked || (end.is_rejection() && self.reconnects.rejections() > 1);
+        let token = sent.as_ref().map(|sent| sent.attempt.token().expose());
+        let status = if repeated { rejected_again(&status, token) } else { status };
+        if repeated
+            && matches!(next, Reopen::After(_))
+            && !std::mem::replace(&mut self.warned, true)
+        {
+            tracing::warn!(
+                error = status.message(),
+                "the stream's tokens keep being rejected; it goes on trying"
+            );
+        }
+        let plan = match (next, sent) {
+            (Reopen::Never, _) => {
+                Plan::End(Some(status.clone()).filter(|own| own.code() != Code::Ok))
             }
-            Box::new(Retry::new(route, None))
-        });
-        search_after(wait, retry, sent, status)
+            (Reopen::SearchAfter(wait), Some(rejected)) => {
+                let mut retry = retry.unwrap_or_else(|| {
+                    let mut route = rejected.route.clone();
+                    // The layer's `max_retries` is for calls. A stream has `max_rejections`.
+                    route.limits.max_retries =
+                        limits.max_rejections.map(|max| max.saturating_sub(1));
+                    Box::new(Retry::new(route, None))
+                });
+                let (how, status) = (
+                    Rejection { is_final: false, cut: life.delivered && life.is_brief() },
+                    status.clone(),
+                );
+                Plan::Search(Box::pin(async move {
+                    pause(membership, wait).await;
+                    let reason = TokenRefreshReason::StreamUnauthenticated;
+                    let found = retry.after_rejection(&rejected.attempt, reason, how).await;
+                    Search { retry, found, rejected, status }
+                }))
+            }
+            (Reopen::After(wait) | Reopen::SearchAfter(wait), _) => {
+                Plan::Wait(Box::pin(pause(membership, wait)))
+            }
+        };
+        (plan, status)
     }
 }
 
-fn search_after(wait: Duration, mut retry: Box<Retry>, rejected: Sent, status: Status) -> Plan {
-    Plan::Search(Box::pin(async move {
-        if !wait.is_zero() {
-            sleep(wait).await;
+/// A logout cuts it short, so that the next step reports that at once.
+fn pause(membership: Membership, wait: Duration) -> impl Future<Output = ()> {
+    let timer = (!wait.is_zero()).then(|| sleep(wait));
+    async move {
+        if let Some(timer) = timer {
+            rt::unless(membership.logged_out(), timer).await;
         }
-        let reason = TokenRefreshReason::StreamUnauthenticated;
-        let found = retry.after_rejection(&rejected.attempt, reason).await;
-        Search { retry, found, rejected, status }
-    }))
-}
-
-/// Why the layer had no token for the call, if that is what `status` says.
-fn provider_failure(status: &Status) -> Option<TokenErrorKind> {
-    successors(status.source(), |&error| error.source())
-        .find_map(|error| error.downcast_ref::<TokenError>())
-        .map(TokenError::kind)
-        .filter(|&kind| kind != TokenErrorKind::RejectedAgain)
+    }
 }

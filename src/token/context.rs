@@ -1,5 +1,4 @@
 use std::fmt;
-use std::hash::{Hash, Hasher};
 
 /// Why a token is being replaced.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -74,68 +73,16 @@ impl fmt::Display for TokenRefreshSource {
 }
 
 /// The circumstances of a refresh, as sources, hooks and the policy see them.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct TokenRefreshContext {
     reason: TokenRefreshReason,
     attempt: u32,
-    // Hints from a transport to the manager. They are no part of the value that users compare.
-    waiting_call: bool,
-    no_call: bool,
-    one_method: bool,
-}
-
-impl PartialEq for TokenRefreshContext {
-    fn eq(&self, other: &Self) -> bool {
-        (self.reason, self.attempt) == (other.reason, other.attempt)
-    }
-}
-
-impl Eq for TokenRefreshContext {}
-
-impl Hash for TokenRefreshContext {
-    fn hash<H: Hasher>(&self, state: &mut H) {
-        (self.reason, self.attempt).hash(state);
-    }
-}
-
-impl fmt::Debug for TokenRefreshContext {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut shown = f.debug_struct("TokenRefreshContext");
-        shown.field("reason", &self.reason).field("attempt", &self.attempt).finish()
-    }
 }
 
 impl TokenRefreshContext {
     /// The context of a first attempt.
     pub fn new(reason: TokenRefreshReason) -> Self {
-        Self { reason, attempt: 1, waiting_call: false, no_call: false, one_method: false }
-    }
-
-    /// Says that a call waits within its patience, so that a long back-off would lose it.
-    pub(crate) fn for_waiting_call(self) -> Self {
-        Self { waiting_call: true, ..self }
-    }
-
-    pub(crate) fn is_for_waiting_call(self) -> bool {
-        self.waiting_call
-    }
-
-    /// Says that the rejection has gone to the caller, whose program may now end.
-    pub(crate) fn for_no_call(self) -> Self {
-        Self { no_call: true, ..self }
-    }
-
-    pub(crate) fn is_for_no_call(self) -> bool {
-        self.no_call
-    }
-
-    /// Says that the method has rejected other tokens too, so that other methods may take this one.
-    pub(crate) fn for_one_method(self) -> Self {
-        Self { one_method: true, ..self }
-    }
-
-    pub(crate) fn is_for_one_method(self) -> bool {
-        self.one_method
+        Self { reason, attempt: 1 }
     }
 
     /// Sets the attempt. Zero counts as 1.

@@ -8,8 +8,7 @@ use std::time::Duration;
 
 use tonic::{Code, Status};
 
-/// How the message of a status starts when a replacement was rejected as well.
-pub(crate) const REJECTED_AGAIN: &str = "server rejected a new token too";
+const KIND_MARK: &str = "tonic-reauth-error";
 
 /// Any error. Stores and hooks return it, so that `?` works in them.
 pub type BoxError = Box<dyn Error + Send + Sync>;
@@ -32,7 +31,8 @@ pub enum TokenErrorKind {
     Hook,
     /// A server rejected a token and then its replacement.
     RejectedAgain,
-    /// A logout ended the login that the caller was using or waiting for.
+    /// The login that the caller was using or waiting for has ended: by a logout, or because another
+    /// subject has logged in.
     LoggedOut,
     /// The manager was shut down.
     ShutDown,
@@ -49,11 +49,26 @@ impl TokenErrorKind {
             Self::InvalidToken => "invalid token",
             Self::Store => "token store failed",
             Self::Hook => "refresh hook failed",
-            Self::RejectedAgain => REJECTED_AGAIN,
+            Self::RejectedAgain => "server rejected a new token too",
             Self::LoggedOut => "logged out",
             Self::ShutDown => "token manager shut down",
             Self::Reentrant => "token asked for from inside its own refresh",
         }
+    }
+
+    /// The kind of the error that `status` stands for, if it is one of ours.
+    pub(crate) fn of(status: &Status) -> Option<Self> {
+        let mut causes = successors(status.source(), |&error| error.source());
+        causes.find_map(|cause| Some(cause.downcast_ref::<TokenError>()?.kind)).or_else(|| {
+            let mark = status.metadata().get(KIND_MARK)?;
+            [Self::RejectedAgain, Self::LoggedOut].into_iter().find(|kind| mark == kind.describe())
+        })
+    }
+
+    /// Keeps the kind where [`of`](Self::of) finds it once the status has lost its source.
+    #[cfg(feature = "channel")]
+    pub(crate) fn mark(self, headers: &mut http::HeaderMap) {
+        headers.insert(KIND_MARK, http::HeaderValue::from_static(self.describe()));
     }
 
     pub(crate) fn is_outage(self) -> bool {
@@ -192,6 +207,9 @@ impl From<TokenError> for Status {
 /// The status for a call whose new token was rejected too. It keeps the server's code, details and
 /// metadata.
 pub(crate) fn rejected_again(server: &Status, token: Option<&str>) -> Status {
+    if TokenErrorKind::of(server) == Some(TokenErrorKind::RejectedAgain) {
+        return server.clone();
+    }
     let error = match redact(server.message(), token.as_slice()) {
         cause if cause.is_empty() => TokenError::bare(TokenErrorKind::RejectedAgain),
         cause => TokenError::new(TokenErrorKind::RejectedAgain, cause),

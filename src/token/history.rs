@@ -1,31 +1,28 @@
-//! What has happened to one token. Every clone of the token shares it.
+//! What is known of one token. Every clone of the token shares it.
 //!
 //! Transports note what servers made of the token, and the manager notes where it came from. So
 //! calls, streams and the manager know the same, whatever provider stands between them.
 
-use std::sync::atomic::{AtomicU8, Ordering};
-use std::time::Duration;
+use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 
 use tokio::time::Instant;
 
+use super::login::Login;
 use crate::rt::Mutex;
 
-/// One thing that a transport has learnt of a token.
+/// One thing that servers have shown of a token.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Verdict {
+    /// It has been accepted. This takes back the next two.
     Accepted = 1,
-    /// Accepted for a call that had been rejected before.
-    AcceptedOnRetry = 2,
-    /// Rejected for the very call that it was issued for.
-    RejectedOnRetry = 4,
-    /// Rejected before any server had accepted it.
-    Unknown = 8,
-    /// Rejected after a server had accepted it.
-    Revoked = 16,
-    /// Accepted for an attempt that was sent while it was unknown: the servers learnt of it late.
-    AcceptedLate = 32,
-    /// Carried by a stream that is to be handed over to the next token.
-    AwaitsHandOver = 64,
+    /// It was rejected, which may be the fault of the request.
+    Doubted = 2,
+    /// It was rejected by a route that works.
+    Revoked = 4,
+    /// It was accepted after a rejection, so the servers may disagree about it.
+    Disputed = 8,
+    /// It ended a rejection, so the refresh that brought it was worth making.
+    Helped = 16,
 }
 
 /// The sum of the verdicts on a token.
@@ -35,8 +32,9 @@ pub(crate) enum Standing {
     Accepted,
     /// Only ever rejected. It may work once the servers have learnt of it.
     Unknown,
-    /// Revoked or expired.
-    Rejected,
+    /// It has worked, and no longer does.
+    Revoked,
+    Expired,
 }
 
 impl Standing {
@@ -44,31 +42,28 @@ impl Standing {
     pub(crate) fn is_usable(self) -> bool {
         matches!(self, Self::Untried | Self::Accepted)
     }
+
+    pub(crate) fn has_worked(self) -> bool {
+        matches!(self, Self::Accepted | Self::Revoked)
+    }
 }
 
-/// Where a token came from. `T` is the token's own type.
+/// What only the slow paths need to know of a token. `T` is the token's own type.
 pub(crate) struct Origin<T> {
+    /// `None` if no manager made it.
+    pub(crate) login: Option<Login>,
     /// When it was issued, if that is known.
     pub(crate) issued: Option<Instant>,
     /// Its expiry by the steady clock, which does not jump, if a manager has noted that.
     pub(crate) expires: Option<Instant>,
-    /// Whether it was issued in place of a rejected token.
-    pub(crate) after_rejection: bool,
-    /// Whether servers have lately disagreed about new tokens, as replicas do.
-    pub(crate) replicas_lag: bool,
-    /// Earlier tokens of the same login that may still work, the best first.
+    /// Earlier tokens of the same login that may still work, newest first.
     pub(crate) older: Vec<T>,
     /// The provider has a newer token, or has withdrawn this one.
     pub(crate) superseded: bool,
-    /// How often it was tried while an older token served, and when the next such trial is due.
-    pub(crate) trials: u32,
-    pub(crate) next_trial: Option<Instant>,
-}
-
-impl<T> Origin<T> {
-    pub(crate) fn age(&self, now: Instant) -> Option<Duration> {
-        self.issued.map(|issued| now.saturating_duration_since(issued))
-    }
+    /// Its first rejection since it was last accepted.
+    pub(crate) doubted: Option<Instant>,
+    /// When it was last rejected, or given a trial.
+    pub(crate) tried: Option<Instant>,
 }
 
 pub(crate) struct History<T> {
@@ -77,46 +72,49 @@ pub(crate) struct History<T> {
     origin: Mutex<Origin<T>>,
 }
 
+const REJECTIONS: u8 = Verdict::Doubted as u8 | Verdict::Revoked as u8;
+
 impl<T> History<T> {
     pub(super) fn new() -> Self {
-        let origin = Origin {
-            issued: None,
-            expires: None,
-            after_rejection: false,
-            replicas_lag: false,
-            older: Vec::new(),
-            superseded: false,
-            trials: 0,
-            next_trial: None,
-        };
+        let (login, issued, expires, older, superseded, doubted, tried) = Default::default();
+        let origin = Origin { login, issued, expires, older, superseded, doubted, tried };
         Self { verdicts: AtomicU8::new(0), origin: Mutex::new(origin) }
     }
 
     #[inline]
     pub(super) fn note(&self, verdict: Verdict) {
         // Reading first keeps the cache line shared between cores.
-        if !self.has(verdict) {
-            self.verdicts.fetch_or(verdict as u8, Ordering::Relaxed);
+        let is_known = self.verdicts.load(Relaxed) & (verdict as u8 | REJECTIONS) == verdict as u8;
+        if verdict != Verdict::Accepted || !is_known {
+            self.add(verdict);
         }
     }
 
-    #[inline]
+    #[cold]
+    fn add(&self, verdict: Verdict) {
+        let mut origin = self.origin.lock();
+        if verdict == Verdict::Accepted {
+            origin.doubted = None;
+            self.verdicts.fetch_and(!REJECTIONS, Relaxed);
+        } else if verdict as u8 & REJECTIONS != 0 {
+            origin.tried = Some(Instant::now());
+            origin.doubted = origin.doubted.or(origin.tried);
+        }
+        self.verdicts.fetch_or(verdict as u8, Relaxed);
+    }
+
     pub(super) fn has(&self, verdict: Verdict) -> bool {
-        self.verdicts.load(Ordering::Relaxed) & verdict as u8 != 0
+        self.verdicts.load(Relaxed) & verdict as u8 != 0
     }
 
     #[inline]
     pub(super) fn standing(&self) -> Standing {
-        let verdicts = self.verdicts.load(Ordering::Relaxed);
-        let has = |verdict| verdicts & verdict as u8 != 0;
-        if has(Verdict::Revoked) {
-            Standing::Rejected
-        } else if has(Verdict::Accepted) || has(Verdict::AcceptedOnRetry) {
-            Standing::Accepted
-        } else if has(Verdict::Unknown) {
-            Standing::Unknown
-        } else {
-            Standing::Untried
+        let verdicts = self.verdicts.load(Relaxed);
+        match (verdicts & Verdict::Accepted as u8 != 0, verdicts & REJECTIONS != 0) {
+            (true, _) if verdicts & Verdict::Revoked as u8 != 0 => Standing::Revoked,
+            (true, _) => Standing::Accepted,
+            (false, true) => Standing::Unknown,
+            (false, false) => Standing::Untried,
         }
     }
 

@@ -5,15 +5,20 @@ mod context;
 mod error;
 mod history;
 mod jwt;
+mod login;
+mod membership;
 mod value;
 
 pub use self::cached::CachedTokens;
 pub(crate) use self::cached::EXPIRY_BUFFER;
 pub use self::context::{TokenRefreshContext, TokenRefreshReason, TokenRefreshSource};
 pub use self::error::{BoxError, SourceError, TokenError, TokenErrorKind};
-pub(crate) use self::error::{REJECTED_AGAIN, redact, rejected_again};
+pub(crate) use self::error::{redact, rejected_again};
 pub(crate) use self::history::{Standing, Verdict};
 pub(crate) use self::jwt::JwtTimes;
 #[cfg(feature = "cognito")]
 pub(crate) use self::jwt::unverified_claims;
+pub(crate) use self::login::Login;
+pub(crate) use self::membership::Membership;
+pub(crate) use self::value::Snapshot;
 pub use self::value::Token;

@@ -9,6 +9,9 @@ use tokio::time::Instant;
 
 use super::error::{TokenError, TokenErrorKind};
 use super::history::{History, Origin, Standing, Verdict};
+use super::jwt::unverified_claims;
+use super::login::Login;
+use crate::rt::wall_clock;
 
 const MAX_LEN: usize = 64 * 1024;
 const SCHEME: &str = "Bearer ";
@@ -128,13 +131,8 @@ impl Token {
         self.0.history.note(verdict);
     }
 
-    #[inline]
     pub(crate) fn has(&self, verdict: Verdict) -> bool {
         self.0.history.has(verdict)
-    }
-
-    pub(crate) fn was_accepted(&self) -> bool {
-        self.has(Verdict::Accepted) || self.has(Verdict::AcceptedOnRetry)
     }
 
     #[inline]
@@ -142,35 +140,52 @@ impl Token {
         self.0.history.standing()
     }
 
-    /// Like [`standing`](Self::standing), with an expired token counted as rejected.
-    pub(crate) fn standing_at(&self, now: SystemTime) -> Standing {
-        if self.is_expired_at(now) { Standing::Rejected } else { self.standing() }
-    }
-
     pub(crate) fn origin<R>(&self, access: impl FnOnce(&mut Origin<Self>) -> R) -> R {
         self.0.history.origin(access)
     }
 
-    /// Notes that the token has just replaced another. Returns false if its time of issue was known already.
-    pub(crate) fn note_issued_now(&self) -> bool {
-        let now = Instant::now();
-        self.origin(|origin| {
-            origin
-                .issued
-                .is_none()
-                .then(|| (origin.issued, origin.after_rejection) = (Some(now), true))
-                .is_some()
-        })
+    pub(crate) fn login(&self) -> Option<Login> {
+        self.origin(|origin| origin.login.clone())
     }
 
-    /// An older token to send while the servers do not know this one.
-    pub(crate) fn stand_in(&self) -> Option<Self> {
-        if self.standing() != Standing::Unknown {
-            return None;
-        }
-        let (older, now) = (self.origin(|origin| origin.older.clone()), crate::rt::wall_clock());
-        older.into_iter().find(|token| token.standing_at(now).is_usable())
+    /// The `sub` of a JWT.
+    pub(crate) fn subject(&self) -> Option<serde_json::Value> {
+        Some(unverified_claims(self.expose())?.get_mut("sub")?.take())
     }
+
+    pub(crate) fn snapshot(&self, now: Instant, wall: SystemTime) -> Snapshot {
+        let since = |at: Option<Instant>| at.map(|at| now.saturating_duration_since(at));
+        let (age, doubted_for) =
+            self.origin(|origin| (since(origin.issued), since(origin.doubted)));
+        let standing = if self.is_expired_at(wall) { Standing::Expired } else { self.standing() };
+        Snapshot {
+            token: self.clone(),
+            standing,
+            disputed: self.has(Verdict::Disputed),
+            age,
+            doubted_for,
+        }
+    }
+
+    /// The older tokens that could be sent while the servers do not know this one.
+    pub(crate) fn stand_ins(&self) -> impl Iterator<Item = Self> + use<> {
+        let unknown = self.standing() == Standing::Unknown;
+        let older = if unknown { self.origin(|origin| origin.older.clone()) } else { Vec::new() };
+        older
+            .into_iter()
+            .filter(|own| own.standing().is_usable() && !own.is_expired_at(wall_clock()))
+    }
+}
+
+/// What is known of a token at one moment.
+#[derive(Clone, Debug)]
+pub(crate) struct Snapshot {
+    pub(crate) token: Token,
+    pub(crate) standing: Standing,
+    pub(crate) disputed: bool,
+    pub(crate) age: Option<Duration>,
+    /// For how long it has only been rejected.
+    pub(crate) doubted_for: Option<Duration>,
 }
 
 fn header(bytes: Bytes) -> Option<HeaderValue> {

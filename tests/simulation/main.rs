@@ -52,7 +52,6 @@ fn note(breaches: &mut Breaches, seed: u64, breach: &Breach, story: impl FnOnce(
 }
 
 #[test]
-#[ignore = "recovery does not meet the guarantees yet"]
 fn the_guarantees_hold() {
     let (first, count) = (setting("SIMULATION_SEED", 0), setting("SIMULATION_SEEDS", 200));
     let (next, breaches) = (AtomicU64::new(first), Mutex::new(Breaches::new()));
@@ -86,7 +85,6 @@ fn the_guarantees_hold() {
 }
 
 #[test]
-#[ignore = "recovery does not meet the guarantees yet"]
 fn a_seed_always_has_the_same_history() {
     for seed in 0..20 {
         assert_eq!(run(seed).1.log, run(seed).1.log, "seed {seed}");

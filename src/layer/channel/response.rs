@@ -16,7 +16,7 @@ use tonic::metadata::GRPC_CONTENT_TYPE;
 use tonic::{Code, Status};
 
 use crate::layer::body::ResponseBody;
-use crate::token::TokenError;
+use crate::token::{TokenError, TokenErrorKind};
 
 pub(super) async fn send(
     answer: Result<Response<ResponseBody>, Status>,
@@ -88,6 +88,7 @@ fn status_headers(status: &Status) -> HeaderMap {
     if let Err(unwritable) = without_source(status).add_header(&mut headers) {
         let _ = unwritable.add_header(&mut headers);
     }
+    TokenErrorKind::of(status).inspect(|kind| kind.mark(&mut headers));
     remove_hop_headers(&mut headers);
     headers
 }

@@ -49,7 +49,7 @@ impl RefreshState {
     }
 
     pub(crate) fn is_overtaken_by_logout(&self) -> bool {
-        matches!(self.outcome.get(), Some(Outcome::Done(Err(_))))
+        self.outcome.get().is_some_and(|end| matches!(end.outcome, Outcome::Done(Err(_))))
     }
 
     /// Puts new tokens into use, and sets their timer.
@@ -75,7 +75,7 @@ impl RefreshState {
             }
             // A timer that fired while this refresh was under way started nothing. But if only a login
             // would help, the token's timer would start the same refresh again and again.
-            if matches!(outcome, Outcome::Done(_)) || state.is_looking_in_store() {
+            if !matches!(outcome, Outcome::NeedsLogin) {
                 self.timers.set_token_timer(state.token_timer(now, wall_clock()));
             }
             self.timers.set_follow_up(state.follow_up_in(now));

@@ -21,6 +21,7 @@ use crate::manager::saving::{OnConflict, Reservation, StoreAccess, Stored};
 use crate::manager::settings::Settings;
 use crate::manager::state::outcome::Outcome;
 use crate::manager::state::schedule;
+use crate::manager::state::succession::Basis;
 use crate::manager::state::{Origin, State};
 use crate::provider::Replacement;
 use crate::rt::wall_clock;
@@ -34,14 +35,14 @@ use crate::token::{
 pub(crate) enum Trigger {
     /// A caller needs it, so it may lead to a login that needs a person.
     Caller,
-    /// It is due by the clock, and nobody may be there to log in.
-    Schedule,
+    /// It is due by the clock, and nobody may be there to log in. Or its caller has had a prompt already.
+    Silent,
 }
 
 /// Why a refresh ends without tokens.
 enum Stop {
     Failed(TokenError),
-    /// Only a login would help, and a scheduled refresh starts none.
+    /// Only a login would help, and a silent refresh starts none.
     NeedsLogin,
     /// With the source's answer, if one is still to be dealt with.
     Overtaken(Option<Fetch>),
@@ -152,7 +153,7 @@ impl Refresh {
         // The lock's holder may be in a login. Only a caller waits that long for it.
         let waits_for = match self.trigger {
             Trigger::Caller => self.source.login_waits_for(),
-            Trigger::Schedule => WaitsFor::Program,
+            Trigger::Silent => WaitsFor::Program,
         };
         self.state.unless_overtaken(store.lock_within(waits_for.limit(&self.settings))).await
     }
@@ -199,7 +200,7 @@ impl Refresh {
             Ok(Some(trouble)) => store.warn_unsaved(&trouble),
             Err(error) => return Err(self.report(error).await?.into()),
         }
-        if !renewable && login_is_costly && self.trigger == Trigger::Schedule {
+        if !renewable && login_is_costly && self.trigger == Trigger::Silent {
             return Err(Stop::NeedsLogin);
         }
         if let Some(refusal) = refusal {
@@ -215,12 +216,13 @@ impl Refresh {
             self.refresh_token_doubted = error.is_inferred_refusal();
             match (self.trigger, error.kind()) {
                 (Trigger::Caller, _) => self.consult_policy(error).await?,
-                (Trigger::Schedule, TokenErrorKind::Refused) => return Err(Stop::NeedsLogin),
-                (Trigger::Schedule, _) => return Err(error.into()),
+                (Trigger::Silent, TokenErrorKind::Refused) => return Err(Stop::NeedsLogin),
+                (Trigger::Silent, _) => return Err(error.into()),
             }
         }
+        let basis = if renewable || login_is_costly { Basis::NewLogin } else { Basis::Service };
         let previous = self.state.tokens()?.map(CachedTokens::without_refresh_token);
-        match self.ask(store, previous).await? {
+        match self.ask(store, previous, basis).await? {
             Ok(new) => Ok(new),
             Err(error) => Err(self.report(error).await?.into()),
         }
@@ -231,7 +233,7 @@ impl Refresh {
         let mut retried = false;
         loop {
             let tried = self.state.tokens()?;
-            let refusal = match self.ask(store, tried.clone()).await? {
+            let refusal = match self.ask(store, tried.clone(), Basis::RefreshToken).await? {
                 Err(error) if error.kind() == TokenErrorKind::Refused => error,
                 reply => return Ok(reply),
             };
@@ -266,12 +268,13 @@ impl Refresh {
         &self,
         store: &mut StoreAccess,
         previous: Option<CachedTokens>,
+        basis: Basis,
     ) -> Result<Reply, Stop> {
         let spent = previous.clone().filter(|held| held.refresh_token().is_some());
         let waits_for =
             if spent.is_some() { WaitsFor::Program } else { self.source.login_waits_for() };
         if waits_for == WaitsFor::Person {
-            self.state.update(State::note_login_prompt)?;
+            self.state.update(State::note_prompt)?;
         }
         let mut fetch = self.source.fetch(self.context, previous.clone(), waits_for);
         let mut tokens = match self.state.unless_overtaken(&mut fetch).await {
@@ -290,7 +293,7 @@ impl Refresh {
                 .with_refresh_token(refresh_token)
                 .with_device_key(tokens.device_key().unwrap_or_default());
         }
-        let tokens = self.save(store, tokens, spent.as_ref()).await?;
+        let tokens = self.save(store, tokens, spent.as_ref(), basis).await?;
         let after_rejection = self.context.reason().is_rejection();
         let origin = if after_rejection { Origin::IssuedAfterRejection } else { Origin::Issued };
         Ok(token.map(|token| NewTokens { tokens, token, origin }))
@@ -302,6 +305,7 @@ impl Refresh {
         store: &mut StoreAccess,
         mut tokens: CachedTokens,
         spent: Option<&CachedTokens>,
+        basis: Basis,
     ) -> Result<CachedTokens, Stop> {
         let kept = self.state.update(|state| {
             let old = state.tokens().and_then(CachedTokens::refresh_token);
@@ -310,7 +314,7 @@ impl Refresh {
                 tokens = tokens.clone().with_refresh_token(old);
             }
             tokens = state.rotation().mark(tokens.clone(), spent);
-            state.keep(tokens.clone());
+            state.keep(tokens.clone(), basis);
         });
         if kept.is_err() {
             return Err(Stop::overtaken_with(tokens));
@@ -358,7 +362,7 @@ impl Refresh {
             }
             Err(Stop::NeedsLogin) => {
                 tracing::info!("a login is needed; the next call that lacks a token starts it");
-                ("deferred", Outcome::Undecided)
+                ("deferred", Outcome::NeedsLogin)
             }
             Err(Stop::Overtaken(fetch)) => {
                 self.discard(fetch).await;

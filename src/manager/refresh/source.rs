@@ -55,13 +55,16 @@ impl Source {
         std::mem::replace(&mut self.inner, inner)
     }
 
+    /// `changed` runs before any request can see the new credentials.
     pub(crate) fn update_credentials<T: Send + Sync + 'static>(
         &self,
         update: impl FnOnce(Option<&T>) -> T,
+        changed: impl FnOnce(),
     ) {
         let mut credentials = self.credentials.lock();
         let next = update(credentials.get());
         credentials.set(next);
+        changed();
     }
 
     pub(crate) fn login_waits_for(&self) -> WaitsFor {

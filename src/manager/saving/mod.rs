@@ -15,7 +15,7 @@ use crate::manager::guard::{guard, try_guard};
 use crate::manager::hooks::{Event, Hooks};
 use crate::manager::scope::{Caller, Scope};
 use crate::manager::settings::Settings;
-use crate::manager::state::backoffs::BACKOFF;
+use crate::recovery::OUTAGE;
 use crate::rt::{self, ScopedTask};
 use crate::store::{Change, DynStore, StoreLock};
 use crate::telemetry;
@@ -120,7 +120,7 @@ impl Saver {
     fn retry_later(self: &Arc<Self>, failures: u32) -> ScopedTask {
         let (saver, close) = (Arc::downgrade(self), self.close.clone());
         ScopedTask::spawn(async move {
-            rt::unless(close.closed(), rt::sleep(BACKOFF.delay(failures))).await;
+            rt::unless(close.closed(), rt::sleep(OUTAGE.delay(failures))).await;
             let Some(saver) = saver.upgrade().filter(|_| !close.is_closed()) else { return };
             let reservation = saver.reserve();
             // A write that has begun is not cancelled with this task.

@@ -2,19 +2,16 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, SystemTime};
 
-use tokio::time::Instant;
-
 use super::schedule::SHORT_PROGRAM;
+use crate::recovery::Urgency;
 use crate::rt::PerThread;
-use crate::token::{Token, Verdict};
+use crate::token::Token;
 
 /// The times that matter for one token.
 pub(crate) struct TokenTimer {
     pub(crate) current: Arc<Current>,
     /// `None` if there is to be no early refresh.
     pub(crate) refresh_in: Option<Duration>,
-    /// When that refresh would be, had it not been put off.
-    pub(crate) due_in: Duration,
     pub(crate) expires_at: SystemTime,
 }
 
@@ -26,7 +23,6 @@ pub(crate) struct Current {
     /// The end of a new process's wait before that refresh.
     put_off_until: Option<SystemTime>,
     due_at: Option<SystemTime>,
-    issued_after_rejection: Option<Instant>,
     used: AtomicBool,
     refresh_claimed: AtomicBool,
 }
@@ -36,7 +32,6 @@ impl Current {
         token: Token,
         refresh_at: Option<SystemTime>,
         put_off_until: Option<SystemTime>,
-        issued_after_rejection: Option<Instant>,
     ) -> Self {
         let (used, refresh_claimed) = Default::default();
         let due_at = refresh_at.into_iter().chain(token.expires_at()).min();
@@ -46,7 +41,6 @@ impl Current {
             refresh_at,
             put_off_until,
             due_at,
-            issued_after_rejection,
             used,
             refresh_claimed,
         }
@@ -74,11 +68,6 @@ impl Current {
         self.due_at
     }
 
-    /// When the token was issued, if that was to replace a rejected one.
-    pub(crate) fn issued_after_rejection(&self) -> Option<Instant> {
-        self.issued_after_rejection
-    }
-
     #[inline]
     pub(crate) fn mark_used(&self) {
         if !self.is_used() {
@@ -91,16 +80,11 @@ impl Current {
         self.used.load(Ordering::Relaxed)
     }
 
-    /// Whether the early refresh must still wait.
-    pub(crate) fn is_put_off(&self, now: SystemTime) -> bool {
-        self.put_off_until.is_some_and(|until| now < until) && !self.stream_needs_successor()
-    }
-
-    /// Whether a stream waits to be handed over, and putting the refresh off would leave it too little time.
-    pub(crate) fn stream_needs_successor(&self) -> bool {
-        let too_late =
-            self.put_off_until.is_some_and(|until| self.token.is_expired_at(until + SHORT_PROGRAM));
-        too_late && self.token.has(Verdict::AwaitsHandOver)
+    /// Whether the early refresh must still wait. It does not if that would leave a hand-over too little time.
+    pub(crate) fn is_put_off(&self, now: SystemTime, urgency: Urgency) -> bool {
+        let hurried =
+            |until| urgency == Urgency::HandOver && self.token.is_expired_at(until + SHORT_PROGRAM);
+        self.put_off_until.is_some_and(|until| now < until && !hurried(until))
     }
 
     /// True for the one call that is to start the early refresh, so that the others take no lock.

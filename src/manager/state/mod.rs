@@ -2,13 +2,13 @@
 
 pub(super) mod backoffs;
 pub(super) mod current;
-pub(super) mod need;
 pub(super) mod outcome;
 pub(super) mod rotation;
 pub(super) mod schedule;
 pub(super) mod shared;
 pub(super) mod status;
-mod succession;
+pub(super) mod succession;
+pub(super) mod want;
 
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
@@ -17,15 +17,16 @@ use tokio::time::Instant;
 
 use self::backoffs::Backoffs;
 use self::current::{Current, TokenTimer};
-use self::need::Need;
-use self::outcome::{Outcome, SharedOutcome, Waiter};
+use self::outcome::{Ending, Outcome, SharedOutcome, Waiter};
 use self::rotation::RotationWatch;
 use self::status::TokenStatus;
-use self::succession::{Old, Succession};
-use crate::provider::Replacement;
+use self::succession::{Basis, Succession};
+use self::want::Want;
+use crate::provider::{Need, Replacement};
+use crate::recovery::{Budget, Urgency};
 use crate::token::{
-    CachedTokens, Standing, Token, TokenError, TokenErrorKind, TokenRefreshContext,
-    TokenRefreshReason,
+    CachedTokens, Token, TokenError, TokenErrorKind, TokenRefreshContext, TokenRefreshReason,
+    Verdict,
 };
 
 /// What a caller is to do.
@@ -53,6 +54,7 @@ struct RunningRefresh {
     outcome: SharedOutcome,
     /// Its token is in use, and only the success hook is left.
     published: bool,
+    prompted: bool,
     /// `None` if it only looks in the store.
     reason: Option<TokenRefreshReason>,
 }
@@ -66,16 +68,14 @@ pub(crate) struct State {
     /// The newest tokens. They may be expired, with no `current` made of them.
     tokens: Option<CachedTokens>,
     current: Option<Arc<Current>>,
-    /// Why `current` is to be replaced: a rejection, or `invalidate`. It is not handed out meanwhile,
-    /// unless the rejection was one method's alone.
+    /// Why `current` is not handed out until it has been replaced: a rejection, or `invalidate`.
     withheld: Option<TokenRefreshContext>,
-    /// Whether no server had accepted `current` when it was withheld.
-    withheld_as_unknown: bool,
     succession: Succession,
     /// The refusal that ended the refresh token. The policy must agree to the login that follows.
     refusal: Option<TokenError>,
     refresh: Option<RunningRefresh>,
     backoffs: Backoffs,
+    budget: Budget,
     /// False until the first refresh or change by the application.
     touched: bool,
     logged_out: bool,
@@ -89,9 +89,7 @@ impl State {
 
     /// The token that calls may take without asking, if it has not expired.
     pub(crate) fn trusted(&self) -> Option<&Arc<Current>> {
-        self.current
-            .as_ref()
-            .filter(|_| self.withheld.is_none_or(TokenRefreshContext::is_for_one_method))
+        self.current.as_ref().filter(|_| self.withheld.is_none())
     }
 
     pub(crate) fn tokens(&self) -> Option<&CachedTokens> {
@@ -110,10 +108,6 @@ impl State {
         self.logged_out
     }
 
-    pub(crate) fn is_looking_in_store(&self) -> bool {
-        self.refresh.as_ref().is_some_and(|refresh| refresh.reason.is_none())
-    }
-
     pub(crate) fn is_closed(&self) -> bool {
         self.closed
     }
@@ -121,39 +115,48 @@ impl State {
     pub(crate) fn status(&self, wall: SystemTime) -> TokenStatus {
         if self.trusted().is_some_and(|current| !current.token().is_expired_at(wall)) {
             TokenStatus::Valid
-        } else if (self.refresh.is_some() && !self.is_looking_in_store()) || !self.touched {
+        } else if self.refresh.as_ref().is_some_and(|own| own.reason.is_some()) || !self.touched {
             TokenStatus::Loading
         } else {
             TokenStatus::Invalid
         }
     }
 
-    pub(crate) fn decide(&mut self, need: Need<'_>, now: Instant, wall: SystemTime) -> Step {
+    pub(crate) fn decide(
+        &mut self,
+        want: Want<'_>,
+        need: &Need,
+        now: Instant,
+        wall: SystemTime,
+    ) -> Step {
         let fail = |kind| Step::Answer(Err(TokenError::bare(kind)));
         let serve = |token: &Token| Step::Answer(Ok(Replacement::adopted(token.clone())));
-        self.restore_if_accepted();
-        // A logout forgets the failures, so it has come since the one that this call met.
-        if matches!(need, Need::StillAny(_)) && self.logged_out && self.backoffs.next_attempt() == 1
-        {
-            return fail(TokenErrorKind::LoggedOut);
+        let token = self.token().filter(|_| self.succession.goes_on());
+        let login = token.and_then(Token::login).or_else(|| Some(self.succession.login().clone()));
+        if let Err(error) = need.membership.join(login, token) {
+            return Step::Answer(Err(error));
         }
-        if let Need::Other(token, context) = need {
+        // A server has accepted the token since it was rejected.
+        if self.refresh.is_none()
+            && self.last_resort(wall).is_some_and(|own| !own.has(Verdict::Doubted))
+        {
+            self.withheld = None;
+        }
+        let mut why = self.withheld;
+        if let Want::Other(token, context) = want {
             if self.logged_out {
                 return fail(TokenErrorKind::LoggedOut);
             }
-            self.reject(token, context);
-            if context.is_for_no_call() && self.rotation.puts_off(self.tokens(), now) {
+            why = self.reject(token, context, need, now).or(why);
+            if need.demand.urgency == Urgency::NextCall
+                && self.rotation.puts_off(self.tokens(), now)
+            {
                 return serve(token);
             }
         }
-        let unexpired = self
-            .current
-            .as_ref()
-            .map(|current| current.token())
-            .filter(|token| !token.is_expired_at(wall) && !matches!(need, Need::New));
-        if let Some(token) =
-            unexpired.filter(|token| self.trusted().is_some() && need.is_met_by(token))
-        {
+        let held = self.last_resort(wall).cloned();
+        let other = held.as_ref().filter(|token| want.is_met_by(token));
+        if let Some(token) = other.filter(|_| self.withheld.is_none()) {
             return serve(token);
         }
         if let Some(refresh) = &self.refresh {
@@ -163,30 +166,38 @@ impl State {
         if self.closed {
             return fail(TokenErrorKind::ShutDown);
         }
-
-        // During a back-off a rejected token is better than none: other methods may accept it.
-        let rejected =
-            unexpired.filter(|_| self.withheld.is_some_and(|why| why.reason().is_rejection()));
-        let during_backoff = match self.backoffs.failure(need.urgency(), now) {
-            Some(error) => Some(
-                rejected
-                    .filter(|token| need.is_met_by(token))
-                    .map_or(Step::Answer(Err(error)), serve),
-            ),
-            None => rejected.zip(self.backoffs.left_after_rejection(need.urgency(), now)).map(
-                |(token, left)| Step::Answer(Ok(Replacement::same_until(token.clone(), left))),
-            ),
+        let answer = match (self.backoffs.failure(need.demand.urgency, now), &held, want, why) {
+            // During a back-off a rejected token is better than none: other routes may accept it.
+            (Some(error), ..) => other.map_or(Step::Answer(Err(error)), serve),
+            (.., Want::New, _) => return Step::Start(self.context(TokenRefreshReason::Manual)),
+            (.., Some(why)) if why.reason().is_rejection() => return Step::Start(why),
+            (.., Some(why)) => return Step::Start(self.context(why.reason())),
+            (_, None, ..) => {
+                return Step::Start(self.context(TokenRefreshReason::ExpiredCachedToken));
+            }
+            // The budget does not allow another.
+            (_, Some(token), ..) => Step::Answer(Ok(Replacement::not_yet(token.clone()))),
         };
-        if let Some(answer) = during_backoff {
-            return if self.backoffs.take_lookup(now) { Step::LookInStore } else { answer };
-        }
+        if self.backoffs.take_lookup(now) { Step::LookInStore } else { answer }
+    }
 
-        Step::Start(match (need, self.withheld) {
-            (Need::New, _) => self.context(TokenRefreshReason::Manual),
-            (_, Some(why)) if why.reason().is_rejection() => why,
-            (_, Some(why)) => self.context(why.reason()),
-            (_, None) => self.context(TokenRefreshReason::ExpiredCachedToken),
-        })
+    /// The answer for a call that needs a login, and has had its prompt.
+    pub(crate) fn without_prompt(&self, wall: SystemTime) -> Result<Replacement, TokenError> {
+        let why = "a login is needed, and this call has asked for one already";
+        self.backoffs.last_error().map_or(Ok(()), Err)?;
+        let token =
+            self.last_resort(wall).ok_or(TokenError::new(TokenErrorKind::Unavailable, why))?;
+        Ok(Replacement::not_yet(token.clone()))
+    }
+
+    fn token(&self) -> Option<&Token> {
+        self.current.as_ref().map(|current| current.token())
+    }
+
+    /// The current token, even if a server has rejected it.
+    fn last_resort(&self, wall: SystemTime) -> Option<&Token> {
+        let invalidated = self.withheld.is_some_and(|why| !why.reason().is_rejection());
+        self.token().filter(|token| !token.is_expired_at(wall) && !invalidated)
     }
 
     /// The context for a refresh that nobody waits for, if one may start now.
@@ -218,10 +229,7 @@ impl State {
         let left = |until: SystemTime| until.duration_since(wall).unwrap_or_default();
         let wait = left(refresh_at).max(self.backoffs.left_after_failure(now));
         let refresh_in = (self.refusal.is_none() && wait <= left(expires_at)).then_some(wait);
-        let due_in = left(current.due_at()?)
-            .max(self.backoffs.left_after_failure(now))
-            .min(left(expires_at));
-        Some(TokenTimer { current: current.clone(), refresh_in, due_in, expires_at })
+        Some(TokenTimer { current: current.clone(), refresh_in, expires_at })
     }
 
     /// The context of a refresh that no rejection asked for.
@@ -229,52 +237,50 @@ impl State {
         TokenRefreshContext::new(reason).with_attempt(self.backoffs.next_attempt())
     }
 
-    /// Notes a rejection of the current token. One of an older token changes nothing.
-    fn reject(&mut self, token: &Token, context: TokenRefreshContext) {
-        let Some(current) = self.current.as_ref().filter(|current| current.token() == token) else {
-            return;
-        };
+    /// Gives `context` back if the rejection of `token` is to cause a refresh. One of an older token is not.
+    fn reject(
+        &mut self,
+        token: &Token,
+        context: TokenRefreshContext,
+        need: &Need,
+        now: Instant,
+    ) -> Option<TokenRefreshContext> {
+        let current = self.token().filter(|&current| current == token)?;
         if self.withheld.is_none() {
-            self.backoffs.record_rejection(current);
-            self.withheld_as_unknown = current.token().standing() == Standing::Unknown;
+            self.budget.allows(need.demand.claim, now).then_some(())?;
+            if !need.demand.route_is_suspect && !need.membership.terms(|terms| terms.prompted) {
+                current.note(Verdict::Doubted);
+                self.withheld = Some(context);
+            }
         }
-        if !context.is_for_one_method() || self.trusted().is_some() {
-            self.withheld = Some(context);
-        }
-    }
-
-    /// Forgets the rejection of a token that the servers have learnt of since.
-    fn restore_if_accepted(&mut self) {
-        let accepted = |current: &Arc<Current>| current.token().standing() == Standing::Accepted;
-        if self.withheld_as_unknown && self.current.as_ref().is_some_and(accepted) {
-            (self.withheld, self.withheld_as_unknown) = (None, false);
-            self.backoffs.forget_rejections();
-        }
+        Some(context)
     }
 
     pub(crate) fn invalidate(&mut self) {
         self.touched = true;
         self.withheld = Some(TokenRefreshContext::new(TokenRefreshReason::Manual));
-        self.withheld_as_unknown = false;
-        self.retire_current();
+        self.succession.note_change(self.refresh.is_some());
+        self.retire_current(None);
     }
 
-    /// Keeps calls from going back to the current token, or to any before it.
-    pub(crate) fn retire_current(&mut self) {
-        if let Some(current) = &self.current {
-            self.succession.retire(current.token());
+    /// Keeps calls from sending the current token or any before it, unless the `next` has the same text.
+    fn retire_current(&self, next: Option<&Token>) {
+        if let Some(token) = self.token() {
+            token.origin(|own| {
+                (own.superseded, own.older) = (own.superseded || next != Some(token), Vec::new())
+            });
         }
     }
 
-    /// Notes that the application has changed the source or its credentials.
-    pub(crate) fn note_source_changed(&mut self, now: Instant) {
-        self.end_backoff(now);
-        self.succession.note_login_changed(self.refresh.is_some().into());
+    /// Notes that the application has changed the tokens, the source or its credentials.
+    pub(crate) fn note_change(&mut self, now: Instant) {
+        self.backoffs.end(now);
+        self.budget = Budget::default();
+        self.succession.note_change(self.refresh.is_some());
     }
 
-    /// Notes that a person is about to log in, perhaps as someone else.
-    pub(crate) fn note_login_prompt(&mut self) {
-        self.succession.note_login_changed(0);
+    pub(crate) fn note_prompt(&mut self) {
+        self.refresh.iter_mut().for_each(|refresh| refresh.prompted = true);
     }
 
     pub(crate) fn end_backoff(&mut self, now: Instant) {
@@ -287,7 +293,8 @@ impl State {
 
     /// Keeps `tokens` for the next request to the source, and returns those that they replace.
     /// Calls go on with the current token.
-    pub(crate) fn keep(&mut self, tokens: CachedTokens) -> Option<CachedTokens> {
+    pub(crate) fn keep(&mut self, tokens: CachedTokens, basis: Basis) -> Option<CachedTokens> {
+        self.succession.note_tokens(basis);
         self.refusal = None;
         self.rotation.observe(&tokens);
         self.tokens.replace(tokens)
@@ -302,12 +309,12 @@ impl State {
         if self.tokens.is_none() {
             self.rotation.note_loaded(now);
         }
-        self.keep(tokens)
+        self.keep(tokens, Basis::NewLogin)
     }
 
     /// Forgets a login that another process has ended. The policy must agree to the next one.
     pub(crate) fn end_login(&mut self, why: TokenError) {
-        self.retire_current();
+        self.succession.log_out(why.clone());
         self.install(None, None);
         self.refusal = Some(why);
     }
@@ -328,30 +335,21 @@ impl State {
         wall: SystemTime,
     ) {
         let current = token.map(|token| {
-            let old = self.current.as_ref().map(|old| match self.withheld {
-                Some(_) => Old::Rejected(old.token()),
-                None => Old::Serving(old.token()),
-            });
             let age = tokens.issued_at().map(|at| wall.duration_since(at).unwrap_or_default());
-            self.succession.link(
-                old,
-                &token,
-                age.and_then(|age| now.checked_sub(age)),
-                (now, wall),
-            );
+            let issued = age.and_then(|age| now.checked_sub(age));
+            self.succession.link(self.token(), &token, issued, (now, wall));
             let left = token.expires_at().and_then(|at| at.duration_since(wall).ok());
-            token.origin(|own| {
-                own.after_rejection = origin == Origin::IssuedAfterRejection;
-                own.expires = left.and_then(|left| now.checked_add(left));
-            });
+            token.origin(|own| own.expires = left.and_then(|left| now.checked_add(left)));
+            if origin == Origin::IssuedAfterRejection {
+                self.budget.charge(token.clone(), now);
+            }
             let due = schedule::refresh_at(&tokens, self.refresh_margin, wall, fastrand::f64());
             let starting = origin == Origin::Adopted && self.rotation.puts_off(self.tokens(), now);
             let put_off = token
                 .expires_at()
                 .filter(|_| starting)
                 .map(|at| schedule::put_off(at, wall, fastrand::f64()));
-            let after_rejection = (origin == Origin::IssuedAfterRejection).then_some(now);
-            Arc::new(Current::new(token, due, put_off, after_rejection))
+            Arc::new(Current::new(token, due, put_off))
         });
         self.install(Some(tokens), current);
         if let Some(refresh) = &mut self.refresh {
@@ -362,7 +360,8 @@ impl State {
     /// Fails the callers that wait for a refresh, and gives up the tokens.
     pub(crate) fn log_out(&mut self) -> Option<CachedTokens> {
         self.end_refresh(Outcome::Done(Err(TokenError::bare(TokenErrorKind::LoggedOut))));
-        self.retire_current();
+        self.succession.log_out(TokenError::new(TokenErrorKind::LoggedOut, "the login has ended"));
+        self.budget = Budget::default();
         let held = self.tokens.take();
         self.install(None, None);
         held
@@ -370,18 +369,24 @@ impl State {
 
     /// Replaces the tokens, and forgets all that was known of the old ones.
     fn install(&mut self, tokens: Option<CachedTokens>, current: Option<Arc<Current>>) {
+        self.retire_current(current.as_ref().map(|next| next.token()));
         self.logged_out = tokens.is_none();
         self.tokens = tokens;
         self.current = current;
-        (self.withheld, self.withheld_as_unknown) = (None, false);
+        self.withheld = None;
         self.refusal = None;
         self.touched = true;
-        self.backoffs.record_new_tokens();
+        self.backoffs = Backoffs::default();
     }
 
     pub(crate) fn begin_refresh(&mut self, reason: Option<TokenRefreshReason>) -> SharedOutcome {
         let outcome = SharedOutcome::default();
-        self.refresh = Some(RunningRefresh { outcome: outcome.clone(), published: false, reason });
+        self.refresh = Some(RunningRefresh {
+            outcome: outcome.clone(),
+            published: false,
+            prompted: false,
+            reason,
+        });
         self.touched = true;
         outcome
     }
@@ -402,7 +407,8 @@ impl State {
     /// Gives `outcome` to those who wait. If the refresh's task still runs, it is now overtaken.
     pub(crate) fn end_refresh(&mut self, outcome: Outcome) {
         if let Some(refresh) = self.refresh.take() {
-            let _ = refresh.outcome.set(outcome);
+            let _ = refresh.outcome.set(Ending { outcome, prompted: refresh.prompted });
+            self.succession.note_refresh_ended();
         }
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use tokio::sync::SetOnce;
 
 use crate::provider::Replacement;
-use crate::token::TokenError;
+use crate::token::{Membership, TokenError};
 
 /// How a refresh ended, for those who waited.
 #[derive(Clone)]
@@ -13,10 +13,18 @@ pub(crate) enum Outcome {
     Done(Result<Replacement, TokenError>),
     /// It settled nothing for them, so they decide again.
     Undecided,
+    /// Only a login would help, and this refresh could not ask a person.
+    NeedsLogin,
+}
+
+pub(crate) struct Ending {
+    pub(crate) outcome: Outcome,
+    /// Whether the refresh asked a person to log in.
+    pub(crate) prompted: bool,
 }
 
 /// Empty while the refresh is under way.
-pub(crate) type SharedOutcome = Arc<SetOnce<Outcome>>;
+pub(crate) type SharedOutcome = Arc<SetOnce<Ending>>;
 
 /// One caller's wait for the refresh under way.
 pub(crate) enum Waiter {
@@ -26,9 +34,10 @@ pub(crate) enum Waiter {
 }
 
 impl Waiter {
-    pub(crate) async fn wait(self) -> Outcome {
+    pub(crate) async fn wait(self, membership: &Membership) -> Outcome {
         let (Self::ForAnswer(outcome) | Self::ForEnd(outcome)) = &self;
-        let outcome = outcome.wait().await;
+        let Ending { outcome, prompted } = outcome.wait().await;
+        membership.terms(|terms| terms.prompted |= prompted);
         if matches!(self, Self::ForAnswer(_)) { outcome.clone() } else { Outcome::Undecided }
     }
 }

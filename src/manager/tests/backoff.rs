@@ -69,41 +69,27 @@ async fn during_a_back_off_calls_get_a_rejected_token_but_not_an_invalidated_one
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_refresh_that_helped_costs_no_back_off() {
-    for verdicts in
-        [&[Verdict::Accepted][..], &[Verdict::AcceptedOnRetry, Verdict::RejectedOnRetry]]
-    {
-        let (_, manager) = World::logged_in().await;
-        for next in 2..20 {
-            let token = manager.get().await.unwrap();
-            verdicts.iter().for_each(|&verdict| token.note(verdict));
-            assert_eq!(reject_current(&manager).await, format!("id-{next}"));
-        }
-    }
-}
-
-#[tokio::test(start_paused = true)]
-async fn a_token_rejected_on_its_retry_backs_off_though_other_methods_accept_it() {
-    let (world, manager) = World::logged_in().await;
-    reject_current(&manager).await;
-    for (id, full) in [(2, 250), (3, 500), (4, 1000)] {
-        let token = manager.get().await.unwrap();
-        token.note(Verdict::Accepted);
-        token.note(Verdict::RejectedOnRetry);
-        assert_eq!(reject_current(&manager).await, format!("id-{id}"));
-        let quiet = quiet_time(&world, &manager).await;
-        assert!(
-            millis(full * 8 / 10) <= quiet && quiet <= millis(full + 10),
-            "{quiet:?} for {full}"
-        );
-    }
-}
-
-#[tokio::test(start_paused = true)]
-async fn a_token_revoked_before_its_first_use_is_forgiven_once() {
+async fn refreshes_that_help_are_free_and_the_others_use_the_budget_up() {
     let (_, manager) = World::logged_in().await;
-    assert_eq!(reject_current(&manager).await, "id-2");
-    assert_eq!(reject_current(&manager).await, "id-3");
-    assert_eq!(reject_current(&manager).await, "id-3");
-    assert_eq!(text(manager.refresh_and_get().await), "id-4");
+    for next in 2..40 {
+        assert_eq!(reject_current(&manager).await, format!("id-{next}"));
+        manager.get().await.unwrap().note(Verdict::Helped);
+    }
+    for next in [40, 41, 42, 43, 44, 45, 46, 46] {
+        assert_eq!(reject_current(&manager).await, format!("id-{next}"));
+    }
+    assert_eq!(manager.status(), TokenStatus::Valid);
+    assert_eq!(text(manager.refresh_and_get().await), "id-47");
+    manager.set_credentials(());
+    assert_eq!(reject_current(&manager).await, "id-48");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_rejected_token_that_is_accepted_after_all_is_handed_out_again() {
+    let (world, manager) = World::logged_in().await;
+    world.reply(Err(SourceError::misconfigured("no")));
+    reject_current(&manager).await;
+    manager.get().await.unwrap().note(Verdict::Accepted);
+    sleep(secs(60)).await;
+    assert_eq!((get(&manager).await.as_str(), world.reasons().len()), ("id-1", 2));
 }

@@ -101,7 +101,10 @@ fn a_logout_beside_a_refresh_leaves_no_live_token() {
         let manager = source.manager(&store);
         let replacing = spawn(replace(manager.clone(), manager.get().await.unwrap()));
         manager.logout().await.unwrap();
-        assert!(["id-2", "logged out"].contains(&&*replacing.await.unwrap()));
+        assert!(
+            ["id-2", "logged out", "logged out: the login has ended"]
+                .contains(&&*replacing.await.unwrap())
+        );
         manager.shutdown().await.unwrap();
 
         assert!(manager.current_token().is_none() && store.load("me").await.unwrap().is_none());

@@ -1,6 +1,12 @@
 //! Logins that several processes share, in programs that are short, read-only or unlucky.
 
 use super::*;
+use crate::provider::Need;
+use crate::recovery::{Demand, Urgency};
+
+fn need(urgency: Urgency) -> Need {
+    Need { demand: Demand { urgency, ..Demand::default() }, ..Need::default() }
+}
 
 /// A manager as another process has it. Its store marks a logout.
 fn process(world: &World) -> TokenManagerBuilder {
@@ -45,7 +51,7 @@ async fn a_short_program_leaves_the_refresh_after_its_last_rejection_to_the_next
     let manager = process(&world).build();
     let (token, context) =
         (manager.get().await.unwrap(), TokenRefreshContext::new(StreamUnauthenticated));
-    manager.replace_token(Some(&token), context.for_no_call()).await.unwrap();
+    need(Urgency::NextCall).tell(manager.replace_token(Some(&token), context)).await.unwrap();
     assert_eq!(world.spent(), "");
     assert_eq!(
         (get(&manager).await.as_str(), world.reasons()),
@@ -262,8 +268,8 @@ async fn a_new_process_refreshes_in_time_for_a_hand_over() {
     let world = World::new();
     plant_aged(&world, secs(5)).await;
     let manager = process(&world).build();
-    manager.get().await.unwrap().note(Verdict::AwaitsHandOver);
-    get(&manager).await;
+    manager.get().await.unwrap();
+    need(Urgency::HandOver).tell_now(|| manager.current_token());
     sleep(secs(1)).await;
     assert_eq!(world.spent(), "refresh-stored");
 }

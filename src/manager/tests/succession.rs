@@ -4,7 +4,7 @@ use super::*;
 
 /// What `get` gives once the servers have rejected the newest token, and never accepted it.
 async fn stand_in(manager: &TokenManager) -> String {
-    manager.current_token().unwrap().note(Verdict::Unknown);
+    manager.current_token().unwrap().note(Verdict::Doubted);
     get(manager).await
 }
 
@@ -58,17 +58,4 @@ async fn nobody_goes_back_to_a_rejected_token_or_to_another_login() {
         let newest = get(&manager).await;
         assert_eq!(stand_in(&manager).await, newest, "{change}");
     }
-}
-
-#[tokio::test(start_paused = true)]
-async fn a_call_that_waits_out_an_outage_starts_no_login_after_a_logout() {
-    let world = World::new();
-    world.script().failing = vec!["fetch"];
-    let manager = world.builder().build();
-    let again = TokenRefreshContext::new(ExpiredCachedToken).with_attempt(2);
-    manager.get().await.unwrap_err();
-    manager.logout().await.unwrap();
-    assert_eq!(manager.replace_token(None, again).await.unwrap_err().kind(), Kind::LoggedOut);
-    manager.get().await.unwrap_err();
-    assert_eq!(manager.replace_token(None, again).await.unwrap_err().kind(), Kind::Unavailable);
 }

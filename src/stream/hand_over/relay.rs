@@ -5,11 +5,13 @@ use std::hash::Hash;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
+use futures_util::FutureExt as _;
 use tonic::Status;
 
 use super::ids::Ids;
 use super::overlap::{OldCall, Overlap, Readiness};
 use super::schedule::{Due, Schedule, time_left};
+use crate::recovery::Rejection;
 use crate::retry::Retry;
 use crate::stream::call::{Call, Event, Setup};
 use crate::stream::connection::Ending;
@@ -161,8 +163,11 @@ impl<M: 'static, I: Hash + Eq + Clone, F: Fn(&M) -> Option<I>> Relay<M, I, F> {
         if let Some(sent) =
             connection.scope().last_sent().filter(|_| connection.was_rejected(ending))
         {
-            Retry::new(sent.route, None)
-                .without_replay(&sent.attempt, TokenRefreshReason::StreamUnauthenticated);
+            let (mut retry, how) =
+                (Retry::new(sent.route, None), Rejection { is_final: true, cut: false });
+            retry
+                .after_rejection(&sent.attempt, TokenRefreshReason::StreamUnauthenticated, how)
+                .now_or_never();
         }
         self.schedule.note_failure(overlap.timing());
         self.ids.abandon_overlap();
@@ -219,8 +224,13 @@ where
         let Some(sent) = sent else { return AWAITING_TOKEN };
         if self.overlap.is_none() {
             let attempt = match self.schedule.check(&sent) {
-                Due::Now(attempt) => attempt,
-                Due::In(wait) => return wait,
+                Ok(Due::Now(attempt)) => attempt,
+                Ok(Due::In(wait)) => return wait,
+                Err(ended) => {
+                    self.queue
+                        .push_back(Relayed::Event(Event::End(Ending::Error(ended.into()), None)));
+                    return AWAITING_TOKEN;
+                }
             };
             // The new call can lag behind the old one by all that is read ahead, and as much again.
             self.ids.begin_overlap(setup.policy.hand_over_buffer.saturating_mul(2));

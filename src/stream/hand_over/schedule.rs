@@ -4,11 +4,12 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use crate::recovery::TimeLeft;
+use crate::provider::Need;
+use crate::recovery::{Demand, TimeLeft, Urgency};
 use crate::retry::Attempt;
 use crate::rt::wall_clock;
 use crate::stream_scope::Sent;
-use crate::token::Verdict;
+use crate::token::TokenError;
 
 #[derive(Default)]
 pub(super) struct Schedule {
@@ -34,15 +35,19 @@ pub(super) fn time_left(sent: &Sent) -> TimeLeft {
 }
 
 impl Schedule {
-    /// `sent` is what the current call carries.
-    pub(super) fn check(&mut self, sent: &Sent) -> Due {
-        sent.attempt.token().note(Verdict::AwaitsHandOver);
-        let (left, now) = (time_left(sent), Instant::now());
-        let newest =
-            sent.route.account.current_token().filter(|newest| newest != sent.attempt.token());
-        let Some(newest) = newest else { return Due::In(left.check()) };
+    /// `sent` is what the current call carries. Fails if its login has ended.
+    pub(super) fn check(&mut self, sent: &Sent) -> Result<Due, TokenError> {
+        let (left, now, membership) = (time_left(sent), Instant::now(), &sent.route.membership);
+        membership.check()?;
+        let demand = Demand { urgency: Urgency::HandOver, ..Demand::default() };
+        let need = Need { membership: membership.clone(), demand };
+        let newest = need.tell_now(|| sent.route.account.current_token());
+        let Some(newest) = newest.filter(|own| own != sent.attempt.token()) else {
+            return Ok(Due::In(left.check()));
+        };
+        membership.admit(&newest)?;
         let due = *self.due.get_or_insert_with(|| now + left.spread(fastrand::f64()));
-        if due <= now { Due::Now(Attempt::trial(newest)) } else { Due::In(due - now) }
+        Ok(if due <= now { Due::Now(Attempt::new(newest)) } else { Due::In(due - now) })
     }
 
     pub(super) fn note_failure(&mut self, left: TimeLeft) {

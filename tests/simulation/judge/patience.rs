@@ -45,6 +45,10 @@ impl Judge<'_> {
                 return Err("3 and 5: the old token was serving, and a call did not get it");
             }
             _ if not_replayable => "failed: it could not be replayed",
+            // A wrong address looks the same, and the manual says that it fails at once.
+            Some(Verdict::Unsent) if self.no_server_had_answered(call) => {
+                "failed: no server had ever answered"
+            }
             _ if call.began.time < LAST_CALLS && self.met_lasting_trouble(call) => {
                 "failed: the trouble had outlasted a patience already"
             }
@@ -56,6 +60,14 @@ impl Judge<'_> {
                 "failed: thrift allowed it no further token"
             }
             _ => return Err("3 and 5: a call failed, though a new token would have worked"),
+        })
+    }
+
+    fn no_server_had_answered(&self, call: &Call<'_>) -> bool {
+        let mut attempts = self.record.attempts.iter();
+        !attempts.any(|own| {
+            !matches!(own.verdict, Verdict::Unsent | Verdict::BrokeOff)
+                && own.at.time + self.plan.server_takes < call.ended().time
         })
     }
 

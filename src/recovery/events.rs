@@ -1,0 +1,126 @@
+//! What goes into the [machine](super::machine), and what comes out.
+
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use super::budget::Claim;
+use super::trouble::{RouteRecord, Trouble};
+use crate::token::{Snapshot, Token};
+
+/// What the user allows one call.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Limits {
+    pub(crate) patience: Duration,
+    /// `None` leaves the number to the patience.
+    pub(crate) max_retries: Option<u32>,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self { patience: Duration::from_secs(5), max_retries: None }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum Event {
+    /// `had_worked` says whether a server had accepted the token when it was sent.
+    Rejected {
+        token: Token,
+        had_worked: bool,
+        how: Rejection,
+    },
+    /// The attempt never reached a server.
+    Unsent,
+    Answered(Answer),
+    TimePassed,
+}
+
+impl Event {
+    pub(crate) fn trouble(&self) -> Option<Trouble> {
+        match self {
+            Self::Rejected { how, .. } if !how.cut => Some(Trouble::Rejection),
+            Self::Unsent => Some(Trouble::Unsent),
+            Self::Answered(Answer::Outage { .. }) => Some(Trouble::Outage),
+            _ => None,
+        }
+    }
+}
+
+/// How an attempt was rejected.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Rejection {
+    /// The caller gets this rejection, and a refresh can only serve the next call.
+    pub(crate) is_final: bool,
+    /// It came after a message. Some routes treat every token like that, so it says little of this one.
+    pub(crate) cut: bool,
+}
+
+/// What the provider said.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Answer {
+    Issued,
+    /// Another token, which existed already.
+    Adopted,
+    /// It has no other token.
+    NoOther,
+    /// It will get no other just now, because its last ones did not help.
+    NotYet,
+    /// Its source or store is down, and must be left alone for `wait`.
+    Outage {
+        wait: Duration,
+    },
+}
+
+/// What is known at the moment of a decision.
+#[derive(Clone, Debug)]
+pub(crate) struct Facts {
+    pub(crate) now: Instant,
+    /// A random number from 0 to 1.
+    pub(crate) chance: f64,
+    /// The provider's token, and then older ones of its login. Empty if the provider has moved on.
+    pub(crate) tokens: Vec<Snapshot>,
+    pub(crate) route: RouteRecord,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Step {
+    Send(Token),
+    /// Ask the provider, and wait no longer than `limit` for its answer.
+    Ask {
+        demand: Demand,
+        limit: Option<Duration>,
+    },
+    Wait(Duration),
+    GiveUp,
+}
+
+/// Why a call gave up.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Cause {
+    Rejected,
+    /// So were other tokens.
+    RejectedAgain,
+    NoOther,
+}
+
+/// What a call needs of the manager. The default is for a user who asks the manager directly.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Demand {
+    pub(crate) urgency: Urgency,
+    pub(crate) claim: Claim,
+    /// The route rejects other tokens too, so other calls may go on with this one.
+    pub(crate) route_is_suspect: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Urgency {
+    /// A call waits, and fails if a back-off outlasts its patience.
+    Patient,
+    #[default]
+    Normal,
+    /// The rejection has gone to the caller, whose program may now end.
+    NextCall,
+    /// A stream must move to the next token before this one expires.
+    HandOver,
+}

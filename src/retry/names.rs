@@ -1,0 +1,38 @@
+//! The names of routes: a gRPC method's path, or an HTTP method with a space and a path.
+//!
+//! An HTTP path can hold an id, so that one route has many names.
+
+use std::hash::{DefaultHasher, Hash as _, Hasher as _};
+
+/// One of 64 bits. Paths that differ only in segments with digits have the same.
+#[inline]
+pub(super) fn bit(name: &str) -> u64 {
+    // The end and the length tell a service's methods apart, and cost the usual call little.
+    let hash = match name.as_bytes().last_chunk() {
+        Some(end) if name.starts_with('/') => u64::from_le_bytes(*end) ^ name.len() as u64,
+        _ => hash_without_ids(name),
+    };
+    1 << (hash.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 58)
+}
+
+#[inline(never)]
+fn hash_without_ids(name: &str) -> u64 {
+    let mut hasher = DefaultHasher::new();
+    segments(name).for_each(|segment| segment.hash(&mut hasher));
+    hasher.finish()
+}
+
+/// `None` stands for a segment with a digit.
+fn segments(name: &str) -> impl Iterator<Item = Option<&str>> {
+    name.split('/')
+        .map(|own| Some(own).filter(|own| !own.bytes().any(|byte| byte.is_ascii_digit())))
+}
+
+/// Whether two HTTP paths may be one route. One segment after the first may be an id with no digit.
+pub(super) fn are_alike(a: &str, b: &str) -> bool {
+    let mut differences = segments(a).zip(segments(b)).enumerate().filter(|(_, (a, b))| a != b);
+    !a.starts_with('/')
+        && segments(a).count() == segments(b).count()
+        && differences.next().is_none_or(|(index, _)| index > 1)
+        && differences.next().is_none()
+}

@@ -1,0 +1,95 @@
+//! Ties a call or stream to the login in which it began.
+
+use std::sync::Arc;
+
+use futures_util::StreamExt as _;
+use futures_util::stream::FuturesUnordered;
+
+use super::error::{TokenError, TokenErrorKind};
+use super::login::Login;
+use super::value::Token;
+use crate::rt::Mutex;
+
+/// All attempts of one call, and all calls of one stream, share this.
+#[derive(Clone, Default)]
+pub(crate) struct Membership {
+    /// The account on whose behalf this handle admits tokens.
+    account: usize,
+    terms: Arc<Mutex<Terms>>,
+}
+
+#[derive(Default)]
+pub(crate) struct Terms {
+    /// Whether it goes on as another subject. A logout still ends it.
+    pub(crate) follows_subject: bool,
+    /// Whether a person has been asked to log in for it.
+    pub(crate) prompted: bool,
+    /// One for each provider, since a stream can open with calls through several.
+    ties: Vec<Tie>,
+}
+
+struct Tie {
+    account: usize,
+    login: Option<Login>,
+    /// The token that shows the subject.
+    token: Option<Token>,
+}
+
+impl Membership {
+    pub(crate) fn at(&self, account: usize) -> Self {
+        Self { account, terms: self.terms.clone() }
+    }
+
+    pub(crate) fn terms<R>(&self, access: impl FnOnce(&mut Terms) -> R) -> R {
+        access(&mut self.terms.lock())
+    }
+
+    /// Fails if `token` must not be sent. The first one sets the login and the subject.
+    pub(crate) fn admit(&self, token: &Token) -> Result<(), TokenError> {
+        self.join(token.login(), Some(token))
+    }
+
+    /// Like [`admit`](Self::admit), for a login that may have no token yet.
+    pub(crate) fn join(
+        &self,
+        login: Option<Login>,
+        token: Option<&Token>,
+    ) -> Result<(), TokenError> {
+        self.check()?;
+        login.as_ref().map_or(Ok(()), Login::check)?;
+        let Terms { follows_subject, ties, .. } = &mut *self.terms.lock();
+        let new = Tie { account: self.account, login, token: token.cloned() };
+        let of_manager = |tie: &Tie| tie.login.iter().zip(&new.login).any(|(a, b)| a.ends_with(b));
+        let Some(tie) = ties.iter_mut().find(|tie| tie.account == new.account || of_manager(tie))
+        else {
+            ties.push(new);
+            return Ok(());
+        };
+        let goes_on =
+            *follows_subject || (token.is_some() && new.login.is_some() && tie.login == new.login);
+        let subjects = [&*tie, &new].map(|tie| tie.token.as_ref().filter(|_| !goes_on)?.subject());
+        match subjects {
+            [Some(old), Some(new)] if old != new => {
+                let why = "the login has ended, and the new one is of another subject";
+                return Err(TokenError::new(TokenErrorKind::LoggedOut, why));
+            }
+            [Some(_), None] => tie.login = tie.login.take().or(new.login),
+            _ => (tie.login, tie.token) = (new.login.or(tie.login.take()), new.token),
+        }
+        Ok(())
+    }
+
+    /// Fails after a logout.
+    pub(crate) fn check(&self) -> Result<(), TokenError> {
+        self.terms.lock().ties.iter().flat_map(|tie| &tie.login).try_for_each(Login::check)
+    }
+
+    pub(crate) async fn logged_out(&self) {
+        let logins: Vec<_> =
+            self.terms(|own| own.ties.iter().flat_map(|tie| tie.login.clone()).collect());
+        if FuturesUnordered::from_iter(logins.iter().map(Login::logged_out)).next().await.is_none()
+        {
+            std::future::pending().await
+        }
+    }
+}
