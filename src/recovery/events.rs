@@ -33,6 +33,8 @@ pub(crate) enum Event {
     /// The attempt never reached a server.
     Unsent,
     Answered(Answer),
+    /// The provider did not answer within the step's limit.
+    Unanswered,
     TimePassed,
 }
 
@@ -40,6 +42,7 @@ impl Event {
     pub(crate) fn trouble(&self) -> Option<Trouble> {
         match self {
             Self::Rejected { how, .. } if !how.cut => Some(Trouble::Rejection),
+            Self::Unanswered => Some(Trouble::Rejection),
             Self::Unsent => Some(Trouble::Unsent),
             Self::Answered(Answer::Outage { .. }) => Some(Trouble::Outage),
             _ => None,

@@ -24,8 +24,8 @@ pub(crate) struct Machine {
     since: Instant,
     last_step: Instant,
     round: u32,
-    /// The tokens that were rejected, each with the last round in which it was.
-    tried: Vec<(Token, u32)>,
+    /// The last rejection of each token.
+    tried: Vec<Tried>,
     rejections: u32,
     last_rejection: Rejection,
     /// Whether an attempt has been sent again because it never left.
@@ -39,6 +39,13 @@ pub(crate) struct Machine {
     /// Whether it has been given a token that was issued for it, and one that was not.
     issued: bool,
     adopted: bool,
+}
+
+#[derive(Debug)]
+struct Tried {
+    token: Token,
+    round: u32,
+    had_worked: bool,
 }
 
 /// The first answer may be a token that is stale already.
@@ -84,13 +91,16 @@ impl Machine {
             facts.now.saturating_duration_since(std::mem::replace(&mut self.last_step, facts.now));
         match event {
             Event::Rejected { token, had_worked, how } => {
-                // The server may have been at work on the call until its token ended.
-                if had_worked || took >= self.limits.patience {
+                // The patience starts with the first trouble. After that, an attempt uses only a part of it
+                // if the server may have been at work on the call until its token ended.
+                if (self.rejections, self.round) == (0, 0) {
+                    self.since = facts.now;
+                } else if had_worked || took >= self.limits.patience {
                     self.since += took.saturating_sub(self.limits.patience / TOKENS);
                 }
-                self.tried.retain(|(own, _)| *own != token);
+                self.tried.retain(|own| own.token != token);
                 self.tried.drain(..self.tried.len().saturating_sub(4 * TOKENS as usize));
-                self.tried.push((token.clone(), self.round));
+                self.tried.push(Tried { token: token.clone(), round: self.round, had_worked });
                 (self.rejections, self.last_rejection) = (self.rejections.saturating_add(1), how);
                 // Where replicas disagree about a young token, they would about the next one too.
                 let is_late =
@@ -102,6 +112,7 @@ impl Machine {
             Event::Unsent if !self.is_patient(Trouble::Unsent) => return Step::GiveUp,
             Event::Unsent if std::mem::replace(&mut self.resent, true) => return self.pause(facts),
             Event::Answered(answer) => self.note_answer(answer, took),
+            Event::Unanswered => return Step::GiveUp,
             Event::Unsent | Event::TimePassed => {}
         }
         self.choose(facts)
@@ -128,8 +139,10 @@ impl Machine {
                 self.issued |= answer == Answer::Issued && self.rejections > 0;
                 self.adopted |= answer == Answer::Adopted && self.rejections > 0;
                 self.given_up_on_newest = false;
-                // A call that does not pause is bounded by its retries.
-                self.asks += u32::from(!self.is_patient(Trouble::Rejection));
+                // A call that does not pause gets one new token, or as many as its retries allow.
+                if !self.is_patient(Trouble::Rejection) {
+                    self.asks = u32::from(!self.issued || self.limits.max_retries.is_some());
+                }
                 return;
             }
             Answer::NoOther => YOUTH,
@@ -144,17 +157,18 @@ impl Machine {
         if self.retries_left() == 0 {
             return Some(Step::GiveUp);
         }
-        let is_usable =
-            |own: &Snapshot| own.standing.is_usable() && !facts.route.refused.contains(&own.token);
+        let is_usable = |own: &Snapshot| own.standing.is_usable() && !facts.route.shuns(&own.token);
         let was_given = matches!(self.answer, Some(Answer::Issued | Answer::Adopted));
         let due = facts.tokens.iter().enumerate().filter(|&(index, own)| {
-            match self.tried.iter().find(|(token, _)| *token == own.token) {
-                None => is_usable(own) || self.may_repeat() || (index == 0 && was_given),
+            match self.tried.iter().find(|tried| tried.token == own.token) {
+                None if index == 0 => is_usable(own) || was_given || self.may_repeat(),
+                None if self.may_repeat() => true,
+                None => is_usable(own) && own.standing.has_worked() && self.rejections <= 1,
                 // An old token that was revoked comes back only if the server was at fault.
-                Some(_) if index > 0 && own.standing.has_worked() && self.elapsed() < YOUTH => {
+                Some(tried) if index > 0 && tried.had_worked && self.elapsed() < PAUSES.max => {
                     false
                 }
-                Some(&(_, round)) => round < self.round && self.may_repeat(),
+                Some(tried) => tried.round < self.round && self.may_repeat(),
             }
         });
         let best = due.min_by_key(|&(_, own)| !is_usable(own));
@@ -177,10 +191,12 @@ impl Machine {
     /// The age at which a newest token that is still rejected is replaced.
     fn grace(&self, facts: &Facts) -> Duration {
         let suspect = self.is_suspect(facts);
-        let can_wait = self.may_repeat() || (suspect && self.last_rejection.is_final);
+        let can_wait = self.may_repeat()
+            || (self.last_rejection.is_final && (suspect || facts.tokens.len() > 1));
         let youth = if can_wait { YOUTH.min(self.allowance() / TOKENS) } else { Duration::ZERO };
-        // The longer new tokens have not helped the route, the more rarely it gets one.
-        let paced = suspect && !self.limits.patience.is_zero();
+        // The longer new tokens have not helped the route, the more rarely a call that does not wait gets one.
+        let paced =
+            suspect && !self.is_patient(Trouble::Rejection) && !self.limits.patience.is_zero();
         if paced { youth.max(OUTAGE.max.min(facts.route.refused_for / 3)) } else { youth }
     }
 
@@ -241,15 +257,19 @@ impl Machine {
     }
 
     fn retries_left(&self) -> u32 {
-        let default = if self.is_patient(Trouble::Rejection) { u32::MAX } else { 1 };
+        let default = if self.has_time() { u32::MAX } else { 1 };
         let allowed =
             self.limits.max_retries.filter(|_| !self.last_rejection.is_final).unwrap_or(default);
         allowed.saturating_add(1 + u32::from(self.adopted)).saturating_sub(self.rejections)
     }
 
     fn is_patient(&self, trouble: Trouble) -> bool {
+        self.has_time() && !self.hopeless.contains(&trouble)
+    }
+
+    fn has_time(&self) -> bool {
         let has_patience = !self.limits.patience.is_zero() && !self.last_rejection.is_final;
-        has_patience && self.elapsed() < self.last_moment() && !self.hopeless.contains(&trouble)
+        has_patience && self.elapsed() < self.last_moment()
     }
 
     fn elapsed(&self) -> Duration {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use crate::token::Token;
+use crate::token::{Token, Verdict};
 
 /// What keeps a call from succeeding.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -51,6 +51,13 @@ pub(crate) struct RouteRecord {
     /// The latest tokens that it has rejected since its last success, and for how long it has.
     pub(crate) refused: Vec<Token>,
     pub(crate) refused_for: Duration,
+}
+
+impl RouteRecord {
+    /// Whether the route has rejected `token`, and nobody has accepted it since.
+    pub(crate) fn shuns(&self, token: &Token) -> bool {
+        self.refused.contains(token) && token.has(Verdict::Doubted)
+    }
 }
 
 #[cfg(test)]

@@ -128,7 +128,7 @@ impl Retry {
                     let limit = limit.and_then(|limit| Instant::now().checked_add(limit));
                     match rt::before(limit, self.ask(demand)).await {
                         Some(answer) => Event::Answered(self.take_answer(answer)?),
-                        None => Event::TimePassed,
+                        None => Event::Unanswered,
                     }
                 }
                 Step::Wait(pause) => {
@@ -147,9 +147,12 @@ impl Retry {
     fn step(&mut self, event: Event) -> Result<Step, TokenError> {
         self.route.membership.check()?;
         let now = Instant::now();
-        // An outage has lasted since the provider was asked.
-        let since =
-            if matches!(event, Event::Answered(_)) { self.machine.last_step() } else { now };
+        // Such trouble has lasted since the provider was asked.
+        let since = if matches!(event, Event::Answered(_) | Event::Unanswered) {
+            self.machine.last_step()
+        } else {
+            now
+        };
         self.route.note(&event, Streak { since, last: now });
         Ok(self.machine.on(event, &self.facts(now)))
     }

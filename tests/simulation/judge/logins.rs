@@ -4,12 +4,12 @@ use tonic_reauth::TokenErrorKind;
 
 use super::{Call, Findings, Judge};
 use crate::plan::Action;
-use crate::record::{At, Attempt};
+use crate::record::{At, Attempt, Occasion};
 
 impl Judge<'_> {
     pub(super) fn one_login(&self, findings: &mut Findings) {
         let token = |attempt: &Attempt| &self.record.tokens[attempt.token];
-        let mut newest = 0;
+        let mut last = 0;
         for attempt in &self.record.attempts {
             let call = &self.calls[attempt.call];
             let mut add = |rule| findings.add(rule, Some(call), attempt.at, format!("{attempt:?}"));
@@ -21,10 +21,18 @@ impl Judge<'_> {
             } else if self.plan.jwts && token(attempt).user != token(&call.attempts[0]).user {
                 add("1: a call or stream went on as another subject");
             }
-            if token(attempt).login < newest {
+            // A login of another process takes effect when the manager finds it in the store.
+            let (login, mut earlier) = (
+                token(attempt).login,
+                self.record.attempts.iter().take_while(|own| own.at < attempt.at),
+            );
+            let adopted = self.record.tokens[login].occasion == Occasion::Elsewhere;
+            if login != last
+                && (earlier.any(|own| token(own).login == login) || (login < last && !adopted))
+            {
                 add("1: a call went back to a token of an earlier login");
             }
-            newest = newest.max(token(attempt).login);
+            last = login;
         }
 
         for &login in &self.record.logins {

@@ -3,7 +3,7 @@
 //! Other methods' refusals are no trouble of this call's, so nothing here excuses a failure by them.
 
 use super::{Call, Findings, Judge, MINUTE, PATIENCE};
-use crate::plan::{LAST_CALLS, Method, Source, Trouble};
+use crate::plan::{Action, LAST_CALLS, Method, Source, Trouble};
 use crate::record::{At, Occasion, Verdict};
 
 /// How long a token that the client has must work, for a waiting call to come round to it.
@@ -114,26 +114,28 @@ impl Judge<'_> {
         // A refresh that was under way at a change may have used the old credentials or the new.
         let since =
             own.issued.time.saturating_sub(self.plan.source_takes.max(self.plan.person_takes));
+        let mut actions = self.plan.actions.iter().filter(|(at, _)| (since..=time).contains(at));
         later.all(|next| next.login == own.login)
+            && !actions.any(|(_, action)| *action == Action::LogoutElsewhere)
             && !changes.any(|at| (since..=time).contains(&at.time))
     }
 
-    /// For a call with one attempt: it carried a token that its own method had rejected last time, and that
-    /// nobody had accepted, while an older one was serving.
+    /// For a call with one attempt: it carried a token that had only ever been rejected, while an older
+    /// one was serving the methods that work.
     fn passed_over_the_old_token(&self, call: &Call<'_>) -> bool {
         let [sent] = call.attempts[..] else { return false };
         let answered = |at: At| at.time + self.plan.server_takes < sent.at.time;
         let mut same = self.record.attempts.iter().filter(|own| own.token == sent.token);
-        let mut of_method = self
-            .record
-            .attempts
-            .iter()
-            .filter(|own| own.at < sent.at && self.method_of(own) == call.plan.method);
+        let mut of_working = self.record.attempts.iter().filter(|own| {
+            own.at < sent.at
+                && self.calls[own.call].method == Method::Works
+                && !matches!(own.verdict, Verdict::Unsent | Verdict::BrokeOff)
+        });
         same.clone().any(|own| answered(own.at) && own.verdict == Verdict::Rejected)
             && !same.any(|own| own.at < sent.at && !matches!(own.verdict, Verdict::Rejected))
             && self.serving(sent.at, sent.at.time).is_some_and(|old| {
                 self.works(old, sent.at.time, sent.at.time)
-                    && !of_method.any(|own| own.token == old && own.verdict == Verdict::Rejected)
+                    && of_working.rfind(|own| own.token == old).is_some_and(|own| self.worked(own))
                     && self.is_calm(
                         sent.at.time,
                         sent.at.time,
