@@ -48,7 +48,7 @@ impl Streak {
 #[derive(Clone, Debug, Default)]
 pub(crate) struct RouteRecord {
     pub(crate) has_worked: bool,
-    /// The latest tokens that it has rejected since its last success, and for how long it has.
+    /// The tokens that it has rejected since its last success, latest first, and for how long it has.
     pub(crate) refused: Vec<Token>,
     pub(crate) refused_for: Duration,
 }
@@ -57,6 +57,12 @@ impl RouteRecord {
     /// Whether the route has rejected `token`, and nobody has accepted it since.
     pub(crate) fn shuns(&self, token: &Token) -> bool {
         self.refused.contains(token) && token.has(Verdict::Doubted)
+    }
+
+    /// Whether `older` is the better bet. If the route shuns both, they take turns.
+    pub(crate) fn prefers(&self, older: &Token, newest: &Token) -> bool {
+        !self.shuns(older)
+            || self.refused.iter().find(|&own| own == older || own == newest) == Some(newest)
     }
 }
 

@@ -43,7 +43,7 @@ impl Attempt {
     /// A call's first attempt. It goes back from a [risky](Self::is_risky) token to an older one, unless the
     /// call is to give it a trial.
     pub(crate) fn first(newest: Token, route: &Route, replayable: Replayable) -> Self {
-        let older = newest.stand_ins().find(|own| !route.record().shuns(own));
+        let older = newest.stand_ins().find(|own| route.record().prefers(own, &newest));
         let older = older.filter(|_| replayable == Replayable::No || !take_trial(&newest));
         Self::with(older.unwrap_or_else(|| newest.clone()), newest, false)
     }

@@ -92,13 +92,15 @@ impl Judge<'_> {
         call.method == Method::Refuses
             && self.calls.iter().any(|earlier| {
                 let mut tokens = earlier.attempts.iter().map(|own| own.token);
-                let first = tokens.next();
+                let Some(first) = tokens.next() else { return false };
                 earlier.plan.method == call.plan.method
                     && (earlier.plan.timeout.is_none() && !earlier.plan.kind.reconnects())
                     && earlier.ended() < call.began
                     && earlier.ended().time - earlier.began.time >= PATIENCE
+                    // The wait for a person is no part of the patience.
+                    && !self.prompts().any(|(opened, done)| opened < earlier.ended() && earlier.attempts[0].at.time < done)
                     && earlier.error_kind() == Some(TokenErrorKind::RejectedAgain)
-                    && tokens.any(|token| Some(token) != first)
+                    && tokens.any(|token| token != first)
             })
     }
 }

@@ -207,6 +207,13 @@ impl Judge<'_> {
         })
     }
 
+    fn saved_a_call(&self, token: usize) -> bool {
+        let mut pairs = self.calls.iter().flat_map(|call| call.attempts.windows(2));
+        pairs.any(|pair| {
+            pair[0].verdict == Verdict::Rejected && pair[1].token == token && self.worked(&pair[1])
+        })
+    }
+
     /// Guarantee 4 comes before 3. The whole budget is for the first refresh of a method that has worked.
     /// Other calls must leave some of it for that.
     fn would_have_broken_thrift(&self, call: &Call<'_>) -> bool {
@@ -223,7 +230,8 @@ impl Judge<'_> {
             (true, false) => 13,
             (false, _) => 9,
         };
-        let wasted = self.bought(call.ended(), MINUTE + PATIENCE).filter(|&own| !self.helped(own));
+        let wasted =
+            self.bought(call.ended(), MINUTE + PATIENCE).filter(|&own| !self.saved_a_call(own));
         had_prompt || wasted.count() >= share
     }
 }

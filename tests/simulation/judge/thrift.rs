@@ -58,7 +58,7 @@ impl Judge<'_> {
     }
 
     /// Whether the token served a call that had been rejected, or a method whose last call had been.
-    pub(super) fn helped(&self, token: usize) -> bool {
+    fn helped(&self, token: usize) -> bool {
         let attempts = &self.record.attempts;
         let mut served = attempts.iter().filter(|own| own.token == token);
         served.any(|attempt| {
