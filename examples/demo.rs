@@ -1,5 +1,5 @@
 //! Calls of all four kinds living through an expiry, a revocation, a replica that learns of tokens
-//! late, and a provider that fails once.
+//! late, and a provider that fails once. Then a logout stops a call that is waiting.
 //!
 //! `cargo run --example demo --features testing`
 
@@ -74,6 +74,19 @@ async fn main() -> Result<(), BoxError> {
     }
 
     println!("no call failed; the provider was asked {} times", auth.refreshes().len());
+
+    println!("a call waits for a late replica, and the user logs out and another logs in");
+    auth.set_token_lag(Duration::from_secs(2));
+    auth.revoke_tokens();
+    let (result, switched) = tokio::join!(client.unary(EchoRequest::default()), async {
+        tokio::time::sleep(Duration::from_millis(200)).await;
+        tokens.logout().await?;
+        auth.set_token_lag(Duration::ZERO);
+        tokens.set_tokens(auth.issue_tokens()).await
+    });
+    switched?;
+    let status = result.err().ok_or("the call outlived its login")?;
+    println!("    the call stopped: {}", status.message());
     Ok(())
 }
 
