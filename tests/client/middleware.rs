@@ -208,3 +208,66 @@ async fn the_caller_can_set_the_header_or_the_provider() {
     );
     assert_eq!(rest.grpc.reasons(), []);
 }
+
+#[tokio::test]
+async fn a_route_that_refuses_every_token_is_waited_for_once_whatever_its_id() {
+    let cases = [["7", "8", "1001", "9"], ["ann", "bob", "3f2b-77", "eve"]];
+    join_all(cases.map(async |ids| {
+        let auth = MockAuth::new();
+        let site = axum::Router::new()
+            .route("/users/{id}/secrets", axum::routing::get(async || StatusCode::UNAUTHORIZED))
+            .fallback(async || "fine");
+        let url = serve(site).await;
+        let tokens = TokenManager::builder(auth.source()).build();
+        let middleware =
+            AuthMiddleware::builder(tokens).origin(&url).patience(Duration::from_secs(1));
+        let (client, middleware) = middleware.build(reqwest::Client::builder()).unwrap();
+        // Counts the attempts of each request.
+        let attempts = Arc::new(Mutex::new(Vec::new()));
+        let noted = attempts.clone();
+        let note = move |request: &reqwest::Request| {
+            noted.lock().unwrap().push(request.url().path().to_owned())
+        };
+        let client = ClientBuilder::new(client).with(middleware).with(Spy(note)).build();
+        let get =
+            async |path: &str| client.get(format!("{url}{path}")).send().await.unwrap().status();
+        for (index, id) in ids.into_iter().enumerate() {
+            assert_eq!(get(&format!("/users/{id}")).await, StatusCode::OK);
+            attempts.lock().unwrap().clear();
+            assert_eq!(get(&format!("/users/{id}/secrets")).await, StatusCode::UNAUTHORIZED);
+            let sent = attempts.lock().unwrap().len();
+            assert_eq!(sent > 3, index == 0, "{id}: {sent} attempts");
+        }
+        assert!(auth.refreshes().len() <= 9, "{}", auth.refreshes().len());
+    }))
+    .await;
+}
+
+struct Spy<F>(F);
+
+impl<F: Fn(&reqwest::Request) + Send + Sync + 'static> reqwest_middleware::Middleware for Spy<F> {
+    fn handle<'a: 'f, 'b: 'f, 'c: 'f, 'f>(
+        &'a self,
+        request: reqwest::Request,
+        extensions: &'b mut http::Extensions,
+        next: reqwest_middleware::Next<'c>,
+    ) -> futures_util::future::BoxFuture<'f, Result<reqwest::Response, Error>> {
+        (self.0)(&request);
+        next.run(request, extensions)
+    }
+}
+
+#[tokio::test]
+async fn a_request_that_waits_at_a_logout_is_not_sent_as_the_next_user() {
+    let rest = Rest::new().await;
+    let (auth, tokens) = (&rest.grpc.auth, &rest.grpc.tokens);
+    let bob = auth.issue_tokens();
+    auth.set_reject_all(true);
+    let (result, ()) = tokio::join!(rest.post("/").send(), async {
+        eventually(|| auth.calls().len() >= 2).await;
+        tokens.logout().await.unwrap();
+        tokens.set_tokens(bob.clone()).await.unwrap();
+    });
+    assert!(format!("{:?}", result.unwrap_err()).contains("the login has ended"));
+    assert!(auth.calls().iter().all(|call| call.token() != Some(bob.id_token())));
+}
