@@ -13,7 +13,7 @@ use super::call::{self, Call, Reply};
 use super::future::ResponseFuture;
 use super::replay::Target;
 use super::settings::Settings;
-use super::shared::SharedByThread;
+use super::shared::Shared;
 use super::transport::{Sender, Transport, into_status};
 use crate::manager::TokenManager;
 use crate::provider::CurrentTokenProvider;
@@ -26,19 +26,16 @@ use crate::retry::{Account, CallProvider};
 pub struct AuthService<S, P = TokenManager> {
     inner: S,
     provider: Arc<P>,
-    shared: Arc<SharedByThread>,
+    shared: Arc<Shared>,
     /// `get_mut` may have changed `inner`, and retries must see that.
     changed: bool,
 }
 
 impl<S: Transport, P: CurrentTokenProvider> AuthService<S, P> {
     pub(super) fn new(inner: S, provider: Arc<P>, settings: Settings) -> Self {
-        let shared = SharedByThread::new(
-            settings,
-            Sender::new(inner.clone()),
-            Account::new(provider.clone()),
-        );
-        Self { inner, provider, shared: Arc::new(shared), changed: false }
+        let shared =
+            Shared::new(settings, Sender::new(inner.clone()), Account::new(provider.clone()));
+        Self { inner, provider, shared, changed: false }
     }
 }
 
@@ -81,8 +78,8 @@ impl<S: Transport, P: CurrentTokenProvider> Service<Request<Body>> for AuthServi
         }
         let target = Target::copy(&request);
         let (shared, token) = match target.extension::<CallProvider>() {
-            None => (self.shared.for_call(), self.provider.current_token()),
-            Some(own) => (self.shared.for_call_with(own), own.account().current_token()),
+            None => (self.shared.clone(), self.provider.current_token()),
+            Some(own) => (self.shared.with_provider(own), own.account().current_token()),
         };
         let Some(token) = token else {
             return self.without_capacity(call::wait_for_token(shared, target, request));
@@ -98,7 +95,7 @@ impl<S: Transport, P: CurrentTokenProvider> Service<Request<Body>> for AuthServi
 impl<S: Transport, P: CurrentTokenProvider> AuthService<S, P> {
     #[cold]
     fn adopt_inner(&mut self) {
-        self.shared = Arc::new(self.shared.with_sender(Sender::new(self.inner.clone())));
+        self.shared = self.shared.with_sender(Sender::new(self.inner.clone()));
         self.changed = false;
     }
 

@@ -9,11 +9,9 @@ use super::header::Owner;
 use super::settings::Settings;
 use super::transport::Sender;
 use crate::retry::{Account, CallProvider, Route};
-use crate::rt::PerThread;
 use crate::token::{Membership, Token, TokenError};
 
-/// Each call holds an `Arc` of this, and each thread has its own. It fills its cache lines alone.
-#[repr(align(128))]
+/// Each call holds an `Arc` of this.
 pub(super) struct Shared {
     service: Arc<Service>,
     account: Arc<Account>,
@@ -27,49 +25,22 @@ struct Service {
     reached: AtomicBool,
 }
 
-/// The service's end, which hands a [`Shared`] to each call.
-pub(super) struct SharedByThread {
-    original: Shared,
-    copies: PerThread<Arc<Shared>>,
-}
-
-impl SharedByThread {
-    pub(super) fn new(settings: Settings, sender: Sender, account: Arc<Account>) -> Self {
-        Self {
-            original: Shared {
-                service: Arc::new(Service { settings, sender, reached: false.into() }),
-                account,
-                owner: Owner::Layer,
-            },
-            copies: PerThread::new(),
-        }
+impl Shared {
+    pub(super) fn new(settings: Settings, sender: Sender, account: Arc<Account>) -> Arc<Self> {
+        let service = Arc::new(Service { settings, sender, reached: false.into() });
+        Arc::new(Self { service, account, owner: Owner::Layer })
     }
 
     /// The same for another wrapped service. What calls have learnt of the provider stays.
-    pub(super) fn with_sender(&self, sender: Sender) -> Self {
-        Self::new(self.settings().clone(), sender, self.original.account.clone())
+    pub(super) fn with_sender(&self, sender: Sender) -> Arc<Self> {
+        Self::new(self.settings().clone(), sender, self.account.clone())
     }
 
-    #[inline]
-    pub(super) fn settings(&self) -> &Settings {
-        self.original.settings()
+    pub(super) fn with_provider(&self, provider: &CallProvider) -> Arc<Self> {
+        let (service, account) = (self.service.clone(), provider.account().clone());
+        Arc::new(Self { service, account, owner: Owner::Call })
     }
 
-    #[inline]
-    pub(super) fn for_call(&self) -> Arc<Shared> {
-        self.copies.get(|| self.share(self.original.account.clone(), Owner::Layer)).clone()
-    }
-
-    pub(super) fn for_call_with(&self, provider: &CallProvider) -> Arc<Shared> {
-        self.share(provider.account().clone(), Owner::Call)
-    }
-
-    fn share(&self, account: Arc<Account>, owner: Owner) -> Arc<Shared> {
-        Arc::new(Shared { service: self.original.service.clone(), account, owner })
-    }
-}
-
-impl Shared {
     #[inline]
     pub(super) fn settings(&self) -> &Settings {
         &self.service.settings
@@ -94,6 +65,7 @@ impl Shared {
         &self.account
     }
 
+    #[inline]
     pub(super) fn has_reached_a_server(&self) -> bool {
         self.service.reached.load(Relaxed)
     }

@@ -106,7 +106,7 @@ impl Coordinator {
                 return self.serve_when_due(current, now);
             }
         }
-        Some(current.token_for_call())
+        Some(current.token().clone())
     }
 
     #[cold]
@@ -118,7 +118,7 @@ impl Coordinator {
         if !current.is_put_off(now, urgency) && current.claim_early_refresh() {
             self.on_refresh_due(current);
         }
-        Some(current.token_for_call())
+        Some(current.token().clone())
     }
 
     pub(super) async fn obtain(

@@ -3,7 +3,6 @@
 #[cfg(test)]
 pub(crate) mod explore;
 mod jobs;
-mod per_thread;
 
 use std::future::Future;
 use std::pin::{Pin, pin};
@@ -14,7 +13,6 @@ use tokio::sync::oneshot;
 use tokio::time::Instant;
 
 pub(crate) use self::jobs::{Jobs, spawn_unawaited, time_limit};
-pub(crate) use self::per_thread::PerThread;
 pub(crate) use self::system::{MutexGuard, sleep, spawn, wall_clock};
 
 pub(crate) type BoxFuture<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;

@@ -31,7 +31,7 @@ struct Inner {
     bearer: HeaderValue,
     bare: HeaderValue,
     expires_at: Option<SystemTime>,
-    history: Arc<History<Token>>,
+    history: History<Token>,
 }
 
 impl Token {
@@ -75,23 +75,8 @@ impl Token {
             bare: header(bearer.slice(SCHEME.len()..))?,
             bearer: header(bearer)?,
             expires_at,
-            history: Arc::new(History::new()),
+            history: History::new(),
         })))
-    }
-
-    /// The same token with the same history, whose clones and headers count their references apart.
-    pub(crate) fn unshared(&self) -> Self {
-        let Inner { text, bearer, expires_at, history, .. } = &*self.0;
-        let bearer = Bytes::copy_from_slice(bearer.as_bytes());
-        let [bare, bearer] = [bearer.slice(SCHEME.len()..), bearer]
-            .map(|bytes| header(bytes).expect("it was checked"));
-        Self(Arc::new(Inner {
-            text: text.clone(),
-            bearer,
-            bare,
-            expires_at: *expires_at,
-            history: history.clone(),
-        }))
     }
 
     /// The token's text. Keep it out of logs.
@@ -197,7 +182,7 @@ fn header(bytes: Bytes) -> Option<HeaderValue> {
 
 impl PartialEq for Token {
     fn eq(&self, other: &Self) -> bool {
-        Arc::ptr_eq(&self.0.history, &other.0.history) || self.expose() == other.expose()
+        Arc::ptr_eq(&self.0, &other.0) || self.expose() == other.expose()
     }
 }
 

@@ -84,6 +84,7 @@ impl Head {
         self.timed_since.map(after).unwrap_or_default()
     }
 
+    #[inline]
     pub(crate) fn path(&self) -> &str {
         match &self.target {
             Target::Usual(path, _) => path.path(),

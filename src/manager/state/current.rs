@@ -4,7 +4,6 @@ use std::time::{Duration, SystemTime};
 
 use super::schedule::SHORT_PROGRAM;
 use crate::recovery::Urgency;
-use crate::rt::PerThread;
 use crate::token::Token;
 
 /// The times that matter for one token.
@@ -18,7 +17,6 @@ pub(crate) struct TokenTimer {
 /// The newest token, as every call reads it.
 pub(crate) struct Current {
     token: Token,
-    copies: PerThread<Token>,
     refresh_at: Option<SystemTime>,
     /// The end of a new process's wait before that refresh.
     put_off_until: Option<SystemTime>,
@@ -35,26 +33,12 @@ impl Current {
     ) -> Self {
         let (used, refresh_claimed) = Default::default();
         let due_at = refresh_at.into_iter().chain(token.expires_at()).min();
-        Self {
-            token,
-            copies: PerThread::new(),
-            refresh_at,
-            put_off_until,
-            due_at,
-            used,
-            refresh_claimed,
-        }
+        Self { token, refresh_at, put_off_until, due_at, used, refresh_claimed }
     }
 
     #[inline]
     pub(crate) fn token(&self) -> &Token {
         &self.token
-    }
-
-    /// The token, as a clone that shares no reference count with other threads.
-    #[inline]
-    pub(crate) fn token_for_call(&self) -> Token {
-        self.copies.get(|| self.token.unshared()).clone()
     }
 
     /// When the early refresh is due. That may be put off until after the expiry.
