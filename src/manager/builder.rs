@@ -2,93 +2,93 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::coordinator::{Config, Coordinator};
+use super::config::Config;
+use super::coordinator::Coordinator;
 use super::handle::TokenManager;
 use super::hooks::{NoHooks, TokenRefreshHooks};
-use super::refresh::policy::{TokenRefreshPolicy, default_policy};
+use super::policy::{TokenRefreshPolicy, default_policy};
 use super::scope::ManagerId;
-use super::settings::Settings;
-use crate::source::{Credentials, TokenSource};
-use crate::store::{MemoryStore, TokenStore};
+use crate::source::{Credentials, DynSource, TokenSource};
+use crate::store::{DynStore, MemoryStore, TokenStore};
 use crate::token::EXPIRY_BUFFER;
 
 /// Sets up a [`TokenManager`].
 #[must_use]
 pub struct TokenManagerBuilder {
     config: Config,
+    source: Arc<dyn DynSource>,
+    credentials: Credentials,
+    store: Box<dyn DynStore>,
 }
 
 impl TokenManager {
     /// Starts to set up a manager that gets its tokens from `source`.
     pub fn builder(source: impl TokenSource) -> TokenManagerBuilder {
         let config = Config {
-            settings: Settings {
-                id: ManagerId::unique(),
-                account: "default".into(),
-                refresh_margin: EXPIRY_BUFFER,
-                refresh_timeout: Duration::from_secs(30),
-                login_timeout: Duration::from_secs(15 * 60),
-                rotates: None,
-            },
-            source: Arc::new(source),
-            credentials: Credentials::default(),
-            store: Box::new(MemoryStore::new()),
-            hooks: Arc::new(NoHooks),
-            policy: Arc::new(default_policy),
+            id: ManagerId::unique(),
+            account: "default".into(),
+            refresh_margin: EXPIRY_BUFFER,
+            refresh_timeout: Duration::from_secs(30),
+            login_timeout: Duration::from_secs(15 * 60),
+            rotates: None,
+            hooks: Box::new(NoHooks),
+            policy: Box::new(default_policy),
+            closed: Default::default(),
         };
-        TokenManagerBuilder { config }
+        let (source, store) = (Arc::new(source), Box::new(MemoryStore::new()));
+        TokenManagerBuilder { config, source, credentials: Credentials::default(), store }
     }
 }
 
 impl TokenManagerBuilder {
     /// Keeps the tokens in `store`, under `account`. By default they live in this manager alone.
     pub fn store(mut self, store: impl TokenStore, account: impl Into<String>) -> Self {
-        self.config.store = Box::new(store);
+        self.store = Box::new(store);
         self.account(account)
     }
 
     /// Names the account without setting a store. Use it if the source reads the account's name.
     pub fn account(mut self, account: impl Into<String>) -> Self {
-        self.config.settings.account = account.into().into();
+        self.config.account = account.into().into();
         self
     }
 
     /// Sets the credentials of type `T`. See [`TokenManager::set_credentials`].
     pub fn credentials<T: Send + Sync + 'static>(mut self, credentials: T) -> Self {
-        self.config.credentials.set(credentials);
+        self.credentials.set(credentials);
         self
     }
 
     /// Calls `hooks` around each refresh.
     pub fn hooks(mut self, hooks: impl TokenRefreshHooks) -> Self {
-        self.config.hooks = Arc::new(hooks);
+        self.config.hooks = Box::new(hooks);
         self
     }
 
     /// Lets `policy` decide whether the manager logs in after a failed refresh. By default it logs
     /// in after a refusal or another process's logout, and gives any other error to the callers.
     pub fn policy(mut self, policy: impl TokenRefreshPolicy) -> Self {
-        self.config.policy = Arc::new(policy);
+        self.config.policy = Box::new(policy);
         self
     }
 
     /// How long before its expiry a token is refreshed in the background: 5 minutes by default, and
     /// never more than half its lifetime.
     pub fn refresh_margin(mut self, margin: Duration) -> Self {
-        self.config.settings.refresh_margin = margin;
+        self.config.refresh_margin = margin;
         self
     }
 
     /// How long one call to the source, the store or a hook may take: 30 seconds by default.
     pub fn refresh_timeout(mut self, timeout: Duration) -> Self {
-        self.config.settings.refresh_timeout = timeout;
+        self.config.refresh_timeout = timeout;
         self
     }
 
     /// How long an [interactive](crate::TokenSource::is_interactive) login may take: 15 minutes by
     /// default.
     pub fn login_timeout(mut self, timeout: Duration) -> Self {
-        self.config.settings.login_timeout = timeout;
+        self.config.login_timeout = timeout;
         self
     }
 
@@ -103,20 +103,20 @@ impl TokenManagerBuilder {
     /// record that with the login, for other processes. A store of your own that serializes the
     /// tokens cannot, so set this if you use one.
     pub fn refresh_token_rotates(mut self, rotates: bool) -> Self {
-        self.config.settings.rotates = Some(rotates);
+        self.config.rotates = Some(rotates);
         self
     }
 
     /// Builds the manager. This does no I/O and needs no runtime.
     pub fn build(self) -> TokenManager {
-        TokenManager::new(Coordinator::new(self.config))
+        TokenManager::new(Coordinator::new(self.config, self.source, self.credentials, self.store))
     }
 }
 
 impl fmt::Debug for TokenManagerBuilder {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("TokenManagerBuilder")
-            .field("account", &self.config.settings.account)
+            .field("account", &self.config.account)
             .finish_non_exhaustive()
     }
 }

@@ -8,84 +8,61 @@ use tokio::sync::{oneshot, watch};
 use tokio::time::Instant;
 use tracing::Instrument as _;
 
-use super::close_signal::CloseSignal;
-use super::hooks::{DynHooks, Hooks};
+use super::config::Config;
 use super::refresh::access::RefreshState;
 use super::refresh::adoption;
-use super::refresh::policy::TokenRefreshPolicy;
 use super::refresh::source::Source;
 use super::refresh::{Refresh, Trigger};
 use super::saving::{OnConflict, Saver};
 use super::scope::{Caller, Scope};
-use super::settings::Settings;
 use super::state::current::Current;
-use super::state::outcome::{Outcome, SharedOutcome, Waiter};
+use super::state::outcome::{Outcome, Waiter};
 use super::state::schedule;
 use super::state::shared::SharedState;
 use super::state::succession::Basis;
 use super::state::want::Want;
-use super::state::{Origin, State, Step};
-use super::timers::{self, TimerListener, Timers};
+use super::state::{Decision, Provenance, State};
+use super::timers::{self, Due, TimerListener, Timers};
 use crate::provider::{Need, Replacement};
-use crate::rt::{self, BoxFuture, Jobs, Mutex, wall_clock};
+use crate::rt::{self, Jobs, Mutex, wall_clock};
 use crate::source::{Credentials, DynSource};
 use crate::store::DynStore;
-use crate::token::{
-    CachedTokens, Token, TokenError, TokenErrorKind, TokenRefreshContext, TokenRefreshReason,
-};
-
-/// What a manager is built from.
-pub(super) struct Config {
-    pub(super) settings: Settings,
-    pub(super) source: Arc<dyn DynSource>,
-    pub(super) credentials: Credentials,
-    pub(super) store: Box<dyn DynStore>,
-    pub(super) hooks: Arc<dyn DynHooks>,
-    pub(super) policy: Arc<dyn TokenRefreshPolicy>,
-}
+use crate::token::TokenRefreshReason::{ExpiredCachedToken, Manual, Periodic};
+use crate::token::{CachedTokens, Token, TokenError, TokenErrorKind, TokenRefreshContext};
 
 /// Tasks hold the parts that they need and users hold this, so its drop means that no user is left.
 pub(super) struct Coordinator {
-    settings: Settings,
+    config: Arc<Config>,
     state: Arc<SharedState>,
     saver: Arc<Saver>,
     timers: Arc<Timers>,
     source: Mutex<Source>,
-    hooks: Hooks,
-    policy: Arc<dyn TokenRefreshPolicy>,
-    close: CloseSignal,
     /// Each refresh task holds a receiver, one that has been overtaken too.
     refresh_tasks: watch::Sender<()>,
     jobs: Jobs,
 }
 
-/// A refresh that the state knows of. It must be spawned after the state is unlocked, because
-/// without a runtime it is dropped, and that locks the state.
-type UnspawnedRefresh = BoxFuture<'static, ()>;
-
 impl Coordinator {
-    pub(super) fn new(config: Config) -> Arc<Self> {
-        let Config { settings, source, credentials, store, hooks, policy } = config;
-        let (hooks, close) = (Hooks::new(hooks, settings.refresh_timeout), CloseSignal::default());
+    pub(super) fn new(
+        config: Config,
+        source: Arc<dyn DynSource>,
+        credentials: Credentials,
+        store: Box<dyn DynStore>,
+    ) -> Arc<Self> {
+        let (state, config) = (State::new(config.refresh_margin, config.rotates), Arc::new(config));
         Arc::new_cyclic(|this: &Weak<Self>| Self {
-            state: Arc::new(SharedState::new(State::new(
-                settings.refresh_margin,
-                settings.rotates,
-            ))),
-            saver: Arc::new(Saver::new(store, settings.clone(), hooks.clone(), close.clone())),
+            state: Arc::new(SharedState::new(state)),
+            saver: Arc::new(Saver::new(store, config.clone())),
             timers: Arc::new(Timers::new(this.clone())),
-            source: Mutex::new(Source::new(source, credentials, settings.clone(), close.clone())),
+            source: Mutex::new(Source::new(source, credentials, config.clone())),
             refresh_tasks: watch::Sender::new(()),
             jobs: Jobs::default(),
-            settings,
-            hooks,
-            policy,
-            close,
+            config,
         })
     }
 
     pub(super) fn account(&self) -> &str {
-        &self.settings.account
+        &self.config.account
     }
 
     pub(super) fn state(&self) -> &SharedState {
@@ -116,7 +93,7 @@ impl Coordinator {
         }
         let urgency = Need::current().map(|need| need.demand.urgency).unwrap_or_default();
         if !current.is_put_off(now, urgency) && current.claim_early_refresh() {
-            self.on_refresh_due(current);
+            self.on(Due::Refresh(current));
         }
         Some(current.token().clone())
     }
@@ -131,27 +108,20 @@ impl Coordinator {
         }
         let answer = loop {
             let prompted = need.membership.terms(|terms| terms.prompted);
-            let (mut begun, trigger) =
-                (None, if prompted { Trigger::Silent } else { Trigger::Caller });
+            let trigger = if prompted { Trigger::Silent } else { Trigger::Caller };
+            let (mut begun, scope) = (None, Scope::current());
             let next = self.state.update(|state| {
                 match state.decide(want, &need, Instant::now(), wall_clock()) {
-                    Step::Answer(answer) => Err(answer),
-                    Step::Join(waiter) => Ok(waiter),
-                    Step::Start(context) => {
-                        let outcome = state.begin_refresh(Some(context.reason()));
-                        begun = Some(self.prepare(outcome.clone(), context, trigger));
-                        Ok(Waiter::ForAnswer(outcome))
-                    }
-                    Step::LookInStore => {
-                        let outcome = state.begin_refresh(None);
-                        begun = Some(self.prepare_lookup(outcome.clone()));
-                        Ok(Waiter::ForAnswer(outcome))
+                    Decision::Answer(answer) => Err(answer),
+                    Decision::Join(waiter) => Ok(waiter),
+                    Decision::Start(context) => {
+                        let (task, waiter) = self.begin(state, context, trigger, scope);
+                        begun = Some(task);
+                        Ok(waiter)
                     }
                 }
             });
-            if let Some(refresh) = begun {
-                self.jobs.spawn(self.as_task(refresh, Scope::current()));
-            }
+            begun.into_iter().for_each(|task| self.jobs.spawn(task));
             let waiter = match next {
                 Ok(waiter) => waiter,
                 Err(answer) => break answer?,
@@ -171,7 +141,7 @@ impl Coordinator {
     }
 
     pub(super) fn refresh_in_background(&self) {
-        self.start_if(TokenRefreshReason::Manual, Trigger::Caller, |_| true);
+        self.start(Trigger::Caller, |state| state.decide_background(Manual, Instant::now()));
     }
 
     pub(super) fn refresh_every(&self, interval: Option<Duration>) {
@@ -212,7 +182,7 @@ impl Coordinator {
             state.note_change(now);
             tokens = state.rotation().mark(tokens.clone(), None);
             state.keep(tokens.clone(), Basis::NewLogin);
-            state.publish(tokens.clone(), token, Origin::Adopted, now, wall);
+            state.publish(tokens.clone(), token, Provenance::Adopted, now, wall);
             self.timers.set_token_timer(state.token_timer(now, wall));
             self.saver.reserve()
         });
@@ -244,7 +214,7 @@ impl Coordinator {
     }
 
     pub(super) async fn shutdown(&self) -> Result<(), TokenError> {
-        self.on_follow_up();
+        self.on(Due::FollowUp);
         self.close();
         if self.caller().is_some() {
             return Err(TokenError::bare(TokenErrorKind::Reentrant));
@@ -260,70 +230,58 @@ impl Coordinator {
             state.close();
             self.timers.stop();
         });
-        self.close.close();
+        let _ = self.config.closed.set(());
     }
 
     #[inline]
     fn caller(&self) -> Option<Caller> {
-        Scope::caller(self.settings.id)
+        Scope::caller(self.config.id)
     }
 
     fn source(&self) -> Source {
         self.source.lock().clone()
     }
 
-    /// Starts a refresh that nobody waits for. If one is under way or backing off, nothing starts:
-    /// the end of that refresh sets the timer for the next try.
-    fn start_if(
+    /// Starts a refresh that nobody waits for, if `decide` gives its context.
+    fn start(
         &self,
-        reason: TokenRefreshReason,
         trigger: Trigger,
-        wanted: impl FnOnce(&State) -> bool,
+        decide: impl FnOnce(&mut State) -> Option<TokenRefreshContext>,
     ) {
-        let begun = self.state.update(|state| {
-            let context = state.decide_background(reason, Instant::now())?;
-            wanted(state).then(|| self.prepare(state.begin_refresh(Some(reason)), context, trigger))
-        });
-        if let Some(refresh) = begun {
-            rt::spawn_unawaited(self.as_task(refresh, Scope::default()));
+        let begin = |state: &mut State| {
+            decide(state).map(|context| self.begin(state, Some(context), trigger, Scope::default()))
+        };
+        if let Some((task, _)) = self.state.update(begin) {
+            rt::spawn_unawaited(task);
         }
     }
 
-    /// Called with the state locked, so that the refresh gets its place at the store in order.
-    fn prepare(
+    /// Begins a refresh, or with no `context` a look in the store. The state is locked, so that the task gets
+    /// its place at the store in order. It must be spawned after the state is unlocked, because without a
+    /// runtime it is dropped, and that locks the state.
+    fn begin(
         &self,
-        outcome: SharedOutcome,
-        context: TokenRefreshContext,
+        state: &mut State,
+        context: Option<TokenRefreshContext>,
         trigger: Trigger,
-    ) -> UnspawnedRefresh {
-        let refresh = Refresh::new(
-            RefreshState::new(self.state.clone(), self.timers.clone(), outcome),
-            self.source(),
-            self.hooks.clone(),
-            self.policy.clone(),
-            self.settings.clone(),
-            context,
-            trigger,
-        );
-        let span = refresh.span();
-        self.counted(refresh.run(self.saver.reserve()).instrument(span))
-    }
-
-    fn prepare_lookup(&self, outcome: SharedOutcome) -> UnspawnedRefresh {
-        let state = RefreshState::new(self.state.clone(), self.timers.clone(), outcome);
-        let (source, reservation) = (self.source(), self.saver.reserve());
-        self.counted(async move {
-            adoption::look_in_store(state, reservation, source.login_waits_for()).await
-        })
-    }
-
-    fn counted(&self, task: impl Future<Output = ()> + Send + 'static) -> UnspawnedRefresh {
-        let alive = self.refresh_tasks.subscribe();
-        Box::pin(task.map(|()| drop(alive)))
-    }
-
-    fn as_task(&self, task: UnspawnedRefresh, scope: Scope) -> impl Future<Output = ()> + use<> {
-        scope.enter(self.settings.id, Caller::Helper, task)
+        scope: Scope,
+    ) -> (impl Future<Output = ()> + use<>, Waiter) {
+        let outcome = state.begin_refresh(context.map(|context| context.reason()));
+        let state = RefreshState::new(self.state.clone(), self.timers.clone(), outcome.clone());
+        let (source, place, alive) =
+            (self.source(), self.saver.reserve(), self.refresh_tasks.subscribe());
+        let task = match context {
+            Some(context) => {
+                let refresh = Refresh::new(state, source, self.config.clone(), context, trigger);
+                let span = refresh.span();
+                refresh.run(place).instrument(span).boxed()
+            }
+            None => adoption::look_in_store(state, place, source).boxed(),
+        };
+        (
+            scope.enter(self.config.id, Caller::Helper, task.map(|()| drop(alive))),
+            Waiter::ForAnswer(outcome),
+        )
     }
 
     /// Runs `work` in a task of its own, so that a caller who gives up leaves nothing half done.
@@ -332,7 +290,7 @@ impl Coordinator {
         work: impl Future<Output = Result<(), TokenError>> + Send + 'static,
     ) -> Result<(), TokenError> {
         let (done, result) = oneshot::channel();
-        self.jobs.spawn(Scope::current().enter(self.settings.id, Caller::Helper, async move {
+        self.jobs.spawn(Scope::current().enter(self.config.id, Caller::Helper, async move {
             let _ = done.send(work.await);
         }));
         // A hook or source that calls us may be ahead of the work in the queue for the store.
@@ -344,34 +302,18 @@ impl Coordinator {
 }
 
 impl TimerListener for Coordinator {
-    fn on_refresh_due(&self, current: &Arc<Current>) {
-        self.start_if(TokenRefreshReason::ExpiredCachedToken, Trigger::Silent, |state| {
-            state.trusted().is_some_and(|trusted| Arc::ptr_eq(trusted, current))
-        });
-    }
-
-    fn on_expiry(&self) {
-        // Any update tells the subscribers of a new status.
-        self.state.update(|_| ());
-    }
-
-    fn on_follow_up(&self) {
-        let begun = self.state.update(|state| {
-            let context = state.decide_follow_up()?;
-            Some(self.prepare(
-                state.begin_refresh(Some(context.reason())),
-                context,
-                Trigger::Silent,
-            ))
-        });
-        if let Some(refresh) = begun {
-            rt::spawn_unawaited(self.as_task(refresh, Scope::default()));
-        }
-    }
-
-    fn on_interval(&self) {
-        self.start_if(TokenRefreshReason::Periodic, Trigger::Silent, |state| {
-            !state.is_logged_out()
+    fn on(&self, due: Due<'_>) {
+        let now = Instant::now();
+        self.start(Trigger::Silent, |state| match due {
+            Due::Refresh(current)
+                if state.trusted().is_some_and(|own| Arc::ptr_eq(own, current)) =>
+            {
+                state.decide_background(ExpiredCachedToken, now)
+            }
+            Due::Interval if !state.is_logged_out() => state.decide_background(Periodic, now),
+            Due::FollowUp => state.decide_follow_up(),
+            // Any update tells the subscribers of a new status.
+            Due::Expiry | Due::Refresh(_) | Due::Interval => None,
         });
     }
 }

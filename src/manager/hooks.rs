@@ -1,10 +1,7 @@
 use std::future::Future;
-use std::sync::Arc;
-use std::time::Duration;
 
-use super::guard::try_guard;
 use crate::rt::BoxFuture;
-use crate::token::{BoxError, CachedTokens, TokenError, TokenErrorKind, TokenRefreshContext};
+use crate::token::{BoxError, CachedTokens, TokenError, TokenRefreshContext};
 
 /// Code that runs around each refresh. Every method does nothing by default.
 ///
@@ -74,23 +71,6 @@ pub(super) enum Event<'a> {
     Success(TokenRefreshContext, &'a CachedTokens),
     Failure(TokenRefreshContext, &'a TokenError),
     SaveFailure(&'a TokenError),
-}
-
-/// The user's hooks, with their time limit.
-#[derive(Clone)]
-pub(super) struct Hooks {
-    inner: Arc<dyn DynHooks>,
-    limit: Duration,
-}
-
-impl Hooks {
-    pub(super) fn new(inner: Arc<dyn DynHooks>, limit: Duration) -> Self {
-        Self { inner, limit }
-    }
-
-    pub(super) async fn run(&self, event: Event<'_>) -> Result<(), TokenError> {
-        try_guard(TokenErrorKind::Hook, self.limit, self.inner.on(event)).await
-    }
 }
 
 pub(super) trait DynHooks: Send + Sync {

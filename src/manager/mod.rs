@@ -8,15 +8,15 @@
 //! credentials' lock comes before it.
 
 mod builder;
-mod close_signal;
+mod config;
 mod coordinator;
 mod guard;
 mod handle;
 mod hooks;
+mod policy;
 mod refresh;
 mod saving;
 mod scope;
-mod settings;
 mod state;
 #[cfg(test)]
 mod tests;
@@ -25,5 +25,5 @@ mod timers;
 pub use self::builder::TokenManagerBuilder;
 pub use self::handle::TokenManager;
 pub use self::hooks::TokenRefreshHooks;
-pub use self::refresh::policy::{RefreshFailureAction, TokenRefreshPolicy};
+pub use self::policy::{RefreshFailureAction, TokenRefreshPolicy};
 pub use self::state::status::{StatusSubscription, TokenStatus};

@@ -9,15 +9,20 @@ use crate::rt::{self, Mutex, ScopedTask, wall_clock};
 
 const MIN_INTERVAL: Duration = Duration::from_millis(100);
 
-/// What the timers call. None of their locks is held during a call.
-pub(super) trait TimerListener: Send + Sync {
-    fn on_refresh_due(&self, current: &Arc<Current>);
-    fn on_expiry(&self);
-    fn on_interval(&self);
-    fn on_follow_up(&self);
+/// What a timer says.
+pub(super) enum Due<'a> {
+    Refresh(&'a Arc<Current>),
+    Expiry,
+    Interval,
+    FollowUp,
 }
 
-/// Set these while the state is locked, so that they follow its changes in order.
+/// What the timers call. None of their locks is held during a call.
+pub(super) trait TimerListener: Send + Sync {
+    fn on(&self, due: Due<'_>);
+}
+
+/// Set these while the state is locked, so that they follow its changes in order. `None` stops a timer.
 pub(super) struct Timers {
     listener: Weak<dyn TimerListener>,
     token: Mutex<Option<ScopedTask>>,
@@ -27,54 +32,46 @@ pub(super) struct Timers {
 
 impl Timers {
     pub(super) fn new(listener: Weak<dyn TimerListener>) -> Self {
-        Self {
-            listener,
-            token: Mutex::default(),
-            interval: Mutex::default(),
-            follow_up: Mutex::default(),
-        }
+        let (token, interval, follow_up) = Default::default();
+        Self { listener, token, interval, follow_up }
     }
 
-    /// Replaces the token's timer. `None` stops it.
     pub(super) fn set_token_timer(&self, timer: Option<TokenTimer>) {
-        let listener = self.listener.clone();
+        let notify = self.notifier();
         *self.token.lock() = timer.map(|TokenTimer { current, refresh_in, expires_at }| {
             ScopedTask::spawn(async move {
                 if let Some(wait) = refresh_in {
                     rt::sleep(wait).await;
-                    if current.is_used() {
-                        notify(&listener, |listener| listener.on_refresh_due(&current));
-                    }
+                    current.is_used().then(|| notify(Due::Refresh(&current)));
                 }
                 let left = || expires_at.duration_since(wall_clock()).unwrap_or_default();
                 while !left().is_zero() {
                     rt::sleep(left()).await;
                 }
-                notify(&listener, |listener| listener.on_expiry());
+                notify(Due::Expiry);
             })
         });
     }
 
-    /// Replaces the interval. `None` stops it.
     pub(super) fn set_interval(&self, interval: Option<Duration>) {
-        let listener = self.listener.clone();
+        let notify = self.notifier();
         *self.interval.lock() = interval.map(|interval| {
             ScopedTask::spawn(async move {
                 loop {
                     rt::sleep(interval).await;
-                    notify(&listener, |listener| listener.on_interval());
+                    notify(Due::Interval);
                 }
             })
         });
     }
 
-    /// Replaces the wait before a failed refresh is tried again. `None` stops it.
+    /// Sets the wait before a failed refresh is tried again.
     pub(super) fn set_follow_up(&self, wait: Option<Duration>) {
-        let listener = self.listener.clone();
+        let notify = self.notifier();
         *self.follow_up.lock() = wait.map(|wait| {
             ScopedTask::spawn(async move {
                 rt::sleep(wait).await;
-                notify(&listener, |listener| listener.on_follow_up());
+                notify(Due::FollowUp);
             })
         });
     }
@@ -84,6 +81,11 @@ impl Timers {
         self.set_token_timer(None);
         self.set_interval(None);
     }
+
+    fn notifier(&self) -> impl Fn(Due<'_>) + use<> {
+        let listener = self.listener.clone();
+        move |due| _ = listener.upgrade().map(|listener| listener.on(due))
+    }
 }
 
 /// Raises an interval that is too short, with a warning.
@@ -92,10 +94,4 @@ pub(super) fn at_least_minimum(interval: Duration) -> Duration {
         tracing::warn!(?interval, "refresh interval raised to {MIN_INTERVAL:?}");
     }
     interval.max(MIN_INTERVAL)
-}
-
-fn notify(listener: &Weak<dyn TimerListener>, call: impl FnOnce(&dyn TimerListener)) {
-    if let Some(listener) = listener.upgrade() {
-        call(&*listener);
-    }
 }

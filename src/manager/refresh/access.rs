@@ -6,7 +6,7 @@ use tokio::time::Instant;
 
 use crate::manager::state::outcome::{Outcome, SharedOutcome};
 use crate::manager::state::shared::SharedState;
-use crate::manager::state::{Origin, State};
+use crate::manager::state::{Provenance, State};
 use crate::manager::timers::Timers;
 use crate::rt::{self, wall_clock};
 use crate::token::{CachedTokens, Token, TokenError};
@@ -57,7 +57,7 @@ impl RefreshState {
         &self,
         tokens: CachedTokens,
         token: Token,
-        origin: Origin,
+        origin: Provenance,
     ) -> Result<(), Overtaken> {
         self.update(|state| {
             let (now, wall) = (Instant::now(), wall_clock());

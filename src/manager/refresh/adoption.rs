@@ -5,9 +5,9 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::access::{Overtaken, RefreshState};
-use super::source::WaitsFor;
+use super::source::{Source, WaitsFor};
 use crate::manager::saving::{Reservation, Stored};
-use crate::manager::state::Origin;
+use crate::manager::state::Provenance;
 use crate::manager::state::outcome::Outcome;
 use crate::manager::state::schedule;
 use crate::provider::Replacement;
@@ -21,7 +21,7 @@ const LOOKUP_TIMEOUT: Duration = Duration::from_secs(1);
 pub(crate) struct NewTokens {
     pub(crate) tokens: CachedTokens,
     pub(crate) token: Token,
-    pub(crate) origin: Origin,
+    pub(crate) origin: Provenance,
 }
 
 /// Keeps what someone else stored, and returns it if the source then need not be asked.
@@ -38,7 +38,7 @@ pub(crate) fn adopt(
     };
     let token = Token::build(tokens.id_token(), tokens.expires_at()).ok();
     let token = token.filter(|token| is_new && !token.is_expired_at(wall_clock()));
-    Ok(token.map(|token| NewTokens { tokens, token, origin: Origin::Adopted }))
+    Ok(token.map(|token| NewTokens { tokens, token, origin: Provenance::Adopted }))
 }
 
 /// Ends the login here too, and returns the error for those who wait. A program that logs itself in for
@@ -59,7 +59,7 @@ pub(crate) fn follow_logout(
 }
 
 /// Looks for another process's login during a back-off. It takes no lock and asks no source.
-pub(crate) async fn look_in_store(state: RefreshState, reservation: Reservation, login: WaitsFor) {
+pub(crate) async fn look_in_store(state: RefreshState, reservation: Reservation, source: Source) {
     let load = async { reservation.wait().await.load_changed().await };
     let adopt_stored = async {
         match state.unless_overtaken(rt::unless(rt::time_limit(LOOKUP_TIMEOUT), load)).await? {
@@ -73,7 +73,7 @@ pub(crate) async fn look_in_store(state: RefreshState, reservation: Reservation,
                 }
             }
             Some(Ok(Stored::LoggedOut)) => {
-                if let Some(error) = follow_logout(&state, login)? {
+                if let Some(error) = follow_logout(&state, source.login_waits_for())? {
                     return Ok(Outcome::Done(Err(error)));
                 }
             }

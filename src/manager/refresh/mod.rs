@@ -2,7 +2,6 @@
 
 pub(super) mod access;
 pub(super) mod adoption;
-pub(super) mod policy;
 pub(super) mod source;
 mod spending;
 
@@ -12,17 +11,17 @@ use tokio::time::Instant;
 
 use self::access::{Overtaken, RefreshState};
 use self::adoption::NewTokens;
-use self::policy::{RefreshFailureAction, TokenRefreshPolicy};
 use self::source::{Fetch, Source, WaitsFor};
 use self::spending::{Grant, StoreHealth};
+use crate::manager::config::Config;
 use crate::manager::guard::guard;
-use crate::manager::hooks::{Event, Hooks};
+use crate::manager::hooks::Event;
+use crate::manager::policy::RefreshFailureAction;
 use crate::manager::saving::{OnConflict, Reservation, StoreAccess, Stored};
-use crate::manager::settings::Settings;
 use crate::manager::state::outcome::Outcome;
 use crate::manager::state::schedule;
 use crate::manager::state::succession::Basis;
-use crate::manager::state::{Origin, State};
+use crate::manager::state::{Provenance, State};
 use crate::provider::Replacement;
 use crate::rt::wall_clock;
 use crate::telemetry;
@@ -72,9 +71,7 @@ type Reply = Result<NewTokens, TokenError>;
 pub(crate) struct Refresh {
     state: RefreshState,
     source: Source,
-    hooks: Hooks,
-    policy: Arc<dyn TokenRefreshPolicy>,
-    settings: Settings,
+    config: Arc<Config>,
     context: TokenRefreshContext,
     trigger: Trigger,
     /// The refresh token seems dead. It is kept for now, but must not outlive a login.
@@ -85,28 +82,17 @@ impl Refresh {
     pub(crate) fn new(
         state: RefreshState,
         source: Source,
-        hooks: Hooks,
-        policy: Arc<dyn TokenRefreshPolicy>,
-        settings: Settings,
+        config: Arc<Config>,
         context: TokenRefreshContext,
         trigger: Trigger,
     ) -> Self {
-        Self {
-            state,
-            source,
-            hooks,
-            policy,
-            settings,
-            context,
-            trigger,
-            refresh_token_doubted: false,
-        }
+        Self { state, source, config, context, trigger, refresh_token_doubted: false }
     }
 
     pub(crate) fn span(&self) -> tracing::Span {
         tracing::info_span!(
             "token_refresh",
-            account = &*self.settings.account,
+            account = &*self.config.account,
             reason = tracing::field::Empty,
             source = %self.context.source(),
             attempt = self.context.attempt(),
@@ -155,7 +141,7 @@ impl Refresh {
             Trigger::Caller => self.source.login_waits_for(),
             Trigger::Silent => WaitsFor::Program,
         };
-        self.state.unless_overtaken(store.lock_within(waits_for.limit(&self.settings))).await
+        self.state.unless_overtaken(store.lock_within(waits_for.limit(&self.config))).await
     }
 
     /// Follows what someone else has stored. Returns their tokens if the source need not be asked.
@@ -207,7 +193,7 @@ impl Refresh {
             self.consult_policy(refusal).await?;
         }
 
-        self.state.unless_overtaken(self.hooks.run(Event::Start(self.context))).await??;
+        self.state.unless_overtaken(self.config.run_hook(Event::Start(self.context))).await??;
         if renewable {
             let error = match self.renew(store).await? {
                 Ok(new) => return Ok(new),
@@ -295,7 +281,8 @@ impl Refresh {
         }
         let tokens = self.save(store, tokens, spent.as_ref(), basis).await?;
         let after_rejection = self.context.reason().is_rejection();
-        let origin = if after_rejection { Origin::IssuedAfterRejection } else { Origin::Issued };
+        let origin =
+            if after_rejection { Provenance::IssuedAfterRejection } else { Provenance::Issued };
         Ok(token.map(|token| NewTokens { tokens, token, origin }))
     }
 
@@ -332,14 +319,16 @@ impl Refresh {
 
     /// Shows `error` to the failure hook, and gives it back unless the hook fails.
     async fn report(&self, error: TokenError) -> Result<TokenError, Stop> {
-        self.state.unless_overtaken(self.hooks.run(Event::Failure(self.context, &error))).await??;
+        self.state
+            .unless_overtaken(self.config.run_hook(Event::Failure(self.context, &error)))
+            .await??;
         Ok(error)
     }
 
     /// Succeeds if the policy wants a login after `error`.
     async fn consult_policy(&self, error: TokenError) -> Result<(), Stop> {
-        let decide = async { self.policy.decide(self.context, &error) };
-        match guard(TokenErrorKind::Hook, self.settings.refresh_timeout, decide).await? {
+        let decide = async { self.config.policy.decide(self.context, &error) };
+        match guard(TokenErrorKind::Hook, self.config.refresh_timeout, decide).await? {
             RefreshFailureAction::FallbackToOtp => {
                 tracing::info!(%error, "falling back to a login");
                 Ok(())
@@ -352,7 +341,7 @@ impl Refresh {
     async fn conclude(&self, result: Result<NewTokens, Stop>) -> (&'static str, Outcome) {
         match result {
             Ok(new) => {
-                let label = if new.origin == Origin::Adopted { "adopted" } else { "issued" };
+                let label = if new.origin == Provenance::Adopted { "adopted" } else { "issued" };
                 (label, Outcome::Done(self.announce(new).await))
             }
             Err(Stop::Failed(error)) => {
@@ -372,16 +361,16 @@ impl Refresh {
     }
 
     async fn announce(&self, new: NewTokens) -> Result<Replacement, TokenError> {
-        let issued = new.origin != Origin::Adopted;
+        let issued = new.origin != Provenance::Adopted;
         tracing::debug!(issued, expires_at = ?new.tokens.expires_at(), "new token in use");
         if issued {
-            let hook = self.hooks.run(Event::Success(self.context, &new.tokens)).await;
+            let hook = self.config.run_hook(Event::Success(self.context, &new.tokens)).await;
             hook.map_err(|error| error.without_secrets(&new.tokens.secrets()))?;
         }
         Ok(match new.origin {
-            Origin::IssuedAfterRejection => Replacement::issued(new.token),
+            Provenance::IssuedAfterRejection => Replacement::issued(new.token),
             // The token of an early refresh may be older than a waiting caller's rejection.
-            Origin::Issued | Origin::Adopted => Replacement::adopted(new.token),
+            Provenance::Issued | Provenance::Adopted => Replacement::adopted(new.token),
         })
     }
 

@@ -3,11 +3,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::manager::close_signal::CloseSignal;
+use crate::manager::config::Config;
 use crate::manager::guard::guard;
 use crate::manager::scope::{Caller, Scope};
-use crate::manager::settings::Settings;
-use crate::rt::{BoxFuture, Mutex};
+use crate::rt::{self, BoxFuture, Mutex};
 use crate::source::{Credentials, DynSource, TokenRequest};
 use crate::token::{
     CachedTokens, TokenError, TokenErrorKind, TokenRefreshContext, TokenRefreshReason,
@@ -24,10 +23,10 @@ pub(crate) enum WaitsFor {
 }
 
 impl WaitsFor {
-    pub(crate) fn limit(self, settings: &Settings) -> Duration {
+    pub(crate) fn limit(self, config: &Config) -> Duration {
         match self {
-            Self::Person => settings.login_timeout,
-            Self::Program => settings.refresh_timeout,
+            Self::Person => config.login_timeout,
+            Self::Program => config.refresh_timeout,
         }
     }
 }
@@ -37,18 +36,16 @@ impl WaitsFor {
 pub(crate) struct Source {
     inner: Arc<dyn DynSource>,
     credentials: Arc<Mutex<Credentials>>,
-    settings: Settings,
-    close: CloseSignal,
+    config: Arc<Config>,
 }
 
 impl Source {
     pub(crate) fn new(
         inner: Arc<dyn DynSource>,
         credentials: Credentials,
-        settings: Settings,
-        close: CloseSignal,
+        config: Arc<Config>,
     ) -> Self {
-        Self { inner, credentials: Arc::new(Mutex::new(credentials)), settings, close }
+        Self { inner, credentials: Arc::new(Mutex::new(credentials)), config }
     }
 
     pub(crate) fn replace(&mut self, inner: Arc<dyn DynSource>) -> Arc<dyn DynSource> {
@@ -78,13 +75,14 @@ impl Source {
         previous: Option<CachedTokens>,
         waits_for: WaitsFor,
     ) -> Fetch {
-        let (source, close) = (self.inner.clone(), self.close.clone());
-        let (request, limit) = (self.request(context, previous), waits_for.limit(&self.settings));
-        Box::pin(Scope::current().enter(self.settings.id, Caller::Source, async move {
+        let (source, config) = (self.inner.clone(), self.config.clone());
+        let (request, limit) = (self.request(context, previous), waits_for.limit(&self.config));
+        Box::pin(Scope::current().enter(self.config.id, Caller::Source, async move {
             let reply =
                 guard(TokenErrorKind::Unavailable, limit, source.fetch_boxed(request.clone()));
             let reply = match waits_for {
-                WaitsFor::Person => close.unless_closed(reply).await,
+                WaitsFor::Person if config.closed.initialized() => None,
+                WaitsFor::Person => rt::unless(config.closed.wait(), reply).await,
                 WaitsFor::Program => Some(reply.await),
             };
             let reply = reply.unwrap_or(Err(TokenError::bare(TokenErrorKind::ShutDown)))?;
@@ -94,10 +92,10 @@ impl Source {
 
     pub(crate) async fn revoke(&self, tokens: CachedTokens) -> Result<(), TokenError> {
         let context = TokenRefreshContext::new(TokenRefreshReason::Manual);
-        let (request, limit) = (self.request(context, Some(tokens)), self.settings.refresh_timeout);
+        let (request, limit) = (self.request(context, Some(tokens)), self.config.refresh_timeout);
         let reply =
             guard(TokenErrorKind::Unavailable, limit, self.inner.revoke_boxed(request.clone()));
-        let reply = Scope::current().enter(self.settings.id, Caller::Source, reply).await?;
+        let reply = Scope::current().enter(self.config.id, Caller::Source, reply).await?;
         reply.map_err(|error| TokenError::from(error).without_secrets(&request.secrets()))
     }
 
@@ -107,6 +105,6 @@ impl Source {
         previous: Option<CachedTokens>,
     ) -> TokenRequest {
         let credentials = self.credentials.lock().clone();
-        TokenRequest { context, account: self.settings.account.clone(), previous, credentials }
+        TokenRequest { context, account: self.config.account.clone(), previous, credentials }
     }
 }

@@ -10,11 +10,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use self::queue::{Place, Queue, QueueGuard};
-use crate::manager::close_signal::CloseSignal;
+use crate::manager::config::Config;
 use crate::manager::guard::{guard, try_guard};
-use crate::manager::hooks::{Event, Hooks};
+use crate::manager::hooks::Event;
 use crate::manager::scope::{Caller, Scope};
-use crate::manager::settings::Settings;
 use crate::recovery::OUTAGE;
 use crate::rt::{self, ScopedTask};
 use crate::store::{Change, DynStore, StoreLock};
@@ -97,20 +96,13 @@ impl StoreState {
 /// Owns the store, and the queue for it.
 pub(crate) struct Saver {
     store: Box<dyn DynStore>,
-    settings: Settings,
-    hooks: Hooks,
-    close: CloseSignal,
+    config: Arc<Config>,
     queue: Queue<StoreState>,
 }
 
 impl Saver {
-    pub(crate) fn new(
-        store: Box<dyn DynStore>,
-        settings: Settings,
-        hooks: Hooks,
-        close: CloseSignal,
-    ) -> Self {
-        Self { store, settings, hooks, close, queue: Queue::new() }
+    pub(crate) fn new(store: Box<dyn DynStore>, config: Arc<Config>) -> Self {
+        Self { store, config, queue: Queue::new() }
     }
 
     pub(crate) fn reserve(self: &Arc<Self>) -> Reservation {
@@ -118,13 +110,15 @@ impl Saver {
     }
 
     fn retry_later(self: &Arc<Self>, failures: u32) -> ScopedTask {
-        let (saver, close) = (Arc::downgrade(self), self.close.clone());
+        let (saver, config) = (Arc::downgrade(self), self.config.clone());
         ScopedTask::spawn(async move {
-            rt::unless(close.closed(), rt::sleep(OUTAGE.delay(failures))).await;
-            let Some(saver) = saver.upgrade().filter(|_| !close.is_closed()) else { return };
+            rt::unless(config.closed.wait(), rt::sleep(OUTAGE.delay(failures))).await;
+            let Some(saver) = saver.upgrade().filter(|_| !config.closed.initialized()) else {
+                return;
+            };
             let reservation = saver.reserve();
             // A write that has begun is not cancelled with this task.
-            rt::spawn_unawaited(Scope::default().enter(saver.settings.id, Caller::Helper, async {
+            rt::spawn_unawaited(Scope::default().enter(saver.config.id, Caller::Helper, async {
                 let _ = reservation.wait().await.flush_and_finish().await;
             }));
         })
@@ -156,8 +150,8 @@ impl StoreAccess {
     pub(crate) async fn lock_within(&mut self, limit: Duration) -> Result<(), TokenError> {
         let saver = self.saver.clone();
         let give_up = async {
-            saver.close.closed().await;
-            rt::time_limit(saver.settings.refresh_timeout).await;
+            saver.config.closed.wait().await;
+            rt::time_limit(saver.config.refresh_timeout).await;
         };
         let locked = rt::unless(give_up, self.lock(limit)).await;
         locked.unwrap_or(Err(TokenError::bare(TokenErrorKind::ShutDown)))
@@ -193,9 +187,8 @@ impl StoreAccess {
     }
 
     pub(crate) async fn check_writable(&mut self) -> Result<(), TokenError> {
-        let Saver { store, settings, .. } = &*self.saver;
-        try_guard(TokenErrorKind::Store, settings.refresh_timeout, store.check(&settings.account))
-            .await
+        let Saver { store, config, .. } = &*self.saver;
+        try_guard(TokenErrorKind::Store, config.refresh_timeout, store.check(&config.account)).await
     }
 
     /// Logs that the tokens are not being saved. It warns only once, until a save works again.
@@ -222,7 +215,7 @@ impl StoreAccess {
 
     /// Makes the planned write, if there is one. The caller has looked for changes by others.
     pub(crate) async fn write(&mut self) -> Result<(), TokenError> {
-        let (Saver { store, settings, .. }, state) = (&*self.saver, &mut *self.state);
+        let (Saver { store, config, .. }, state) = (&*self.saver, &mut *self.state);
         let Some(write) = &state.unsaved else { return Ok(()) };
         let tokens = write.tokens.clone();
         let change = match (&tokens, write.on_conflict) {
@@ -230,8 +223,8 @@ impl StoreAccess {
             (None, OnConflict::Overwrite) => Change::LogOut,
             (None, OnConflict::KeepTheirs) => Change::ClearIf(state.known.make_contiguous()),
         };
-        let save = store.write(&settings.account, change);
-        let saved = try_guard(TokenErrorKind::Store, settings.refresh_timeout, save).await;
+        let save = store.write(&config.account, change);
+        let saved = try_guard(TokenErrorKind::Store, config.refresh_timeout, save).await;
         if saved.is_ok() {
             state.known.clear();
             (state.unsaved, state.warned, state.login_was_stored) = (None, false, tokens.is_some());
@@ -256,7 +249,7 @@ impl StoreAccess {
         mut self,
     ) -> (Option<CachedTokens>, Result<(), TokenError>) {
         self.stage(None, OnConflict::Overwrite);
-        let locked = self.lock(self.saver.settings.refresh_timeout).await;
+        let locked = self.lock(self.saver.config.refresh_timeout).await;
         let stored = self.load().await;
         let cleared = self.write_if(locked).await;
         self.finish().await;
@@ -269,28 +262,28 @@ impl StoreAccess {
     /// Unlocks, and plans another try of a write that is still due.
     pub(crate) async fn finish(mut self) {
         let failures = self.state.unsaved.as_ref().map(|write| write.failures);
-        let closed = self.saver.close.is_closed();
+        let closed = self.saver.config.closed.initialized();
         self.state.retry = failures.filter(|_| !closed).map(|n| self.saver.retry_later(n));
         let keep_lock =
             !closed && self.has_unsaved_tokens() && failures.is_some_and(|n| n < TRIES_UNDER_LOCK);
         if !keep_lock && let Some(lock) = self.state.lock.take() {
-            let limit = self.saver.settings.refresh_timeout;
+            let limit = self.saver.config.refresh_timeout;
             let _ = guard(TokenErrorKind::Store, limit, lock.release()).await;
         }
     }
 
     async fn lock(&mut self, limit: Duration) -> Result<(), TokenError> {
         if !self.is_locked() {
-            let acquire = self.saver.store.acquire(&self.saver.settings.account);
+            let acquire = self.saver.store.acquire(&self.saver.config.account);
             self.state.lock = Some(try_guard(TokenErrorKind::Store, limit, acquire).await?);
         }
         Ok(())
     }
 
     async fn load(&mut self) -> Result<Option<CachedTokens>, TokenError> {
-        let Saver { store, settings, .. } = &*self.saver;
-        let read = store.read(&settings.account);
-        try_guard(TokenErrorKind::Store, settings.refresh_timeout, read).await
+        let Saver { store, config, .. } = &*self.saver;
+        let read = store.read(&config.account);
+        try_guard(TokenErrorKind::Store, config.refresh_timeout, read).await
     }
 
     async fn compare(&mut self) -> Result<Stored, TokenError> {
@@ -302,10 +295,10 @@ impl StoreAccess {
                 Stored::Changed(stored)
             }
             None if self.state.login_was_stored => {
-                let Saver { store, settings, .. } = &*self.saver;
-                let logout = store.shows_logout(&settings.account);
+                let Saver { store, config, .. } = &*self.saver;
+                let logout = store.shows_logout(&config.account);
                 let logout =
-                    try_guard(TokenErrorKind::Store, settings.refresh_timeout, logout).await?;
+                    try_guard(TokenErrorKind::Store, config.refresh_timeout, logout).await?;
                 if logout { Stored::LoggedOut } else { Stored::Same }
             }
             _ => Stored::Same,
@@ -317,7 +310,7 @@ impl StoreAccess {
         if self.state.unsaved.is_none() {
             return Ok(());
         }
-        self.lock(self.saver.settings.refresh_timeout).await?;
+        self.lock(self.saver.config.refresh_timeout).await?;
         // `known` stays as it is, so that the next refresh finds the change and follows it.
         if !matches!(self.compare().await?, Stored::Same) {
             self.state.unsaved = None;
@@ -336,7 +329,7 @@ impl StoreAccess {
             write.failures = write.failures.saturating_add(1);
             self.warn_unsaved(error);
             telemetry::save_failure();
-            if let Err(error) = self.saver.hooks.run(Event::SaveFailure(error)).await {
+            if let Err(error) = self.saver.config.run_hook(Event::SaveFailure(error)).await {
                 tracing::warn!(%error, "the save failure hook failed");
             }
         }

@@ -1,7 +1,7 @@
 //! What a manager knows, and what it decides from that. Nothing here waits or does I/O.
 
-pub(super) mod backoffs;
 pub(super) mod current;
+pub(super) mod outage;
 pub(super) mod outcome;
 pub(super) mod rotation;
 pub(super) mod schedule;
@@ -15,8 +15,8 @@ use std::time::{Duration, SystemTime};
 
 use tokio::time::Instant;
 
-use self::backoffs::Backoffs;
 use self::current::{Current, TokenTimer};
+use self::outage::Outage;
 use self::outcome::{Ending, Outcome, SharedOutcome, Waiter};
 use self::rotation::RotationWatch;
 use self::status::TokenStatus;
@@ -30,17 +30,16 @@ use crate::token::{
 };
 
 /// What a caller is to do.
-pub(crate) enum Step {
+pub(crate) enum Decision {
     Answer(Result<Replacement, TokenError>),
     Join(Waiter),
-    Start(TokenRefreshContext),
-    /// Look for a login that another process has stored.
-    LookInStore,
+    /// Start a refresh, or with `None` look for a login that another process has stored.
+    Start(Option<TokenRefreshContext>),
 }
 
 /// Where new tokens come from.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Origin {
+pub(crate) enum Provenance {
     /// From the store or the application.
     Adopted,
     /// From the source, in a refresh that may have begun before any rejection.
@@ -74,7 +73,7 @@ pub(crate) struct State {
     /// The refusal that ended the refresh token. The policy must agree to the login that follows.
     refusal: Option<TokenError>,
     refresh: Option<RunningRefresh>,
-    backoffs: Backoffs,
+    outage: Outage,
     budget: Budget,
     /// False until the first refresh or change by the application.
     touched: bool,
@@ -128,13 +127,13 @@ impl State {
         need: &Need,
         now: Instant,
         wall: SystemTime,
-    ) -> Step {
-        let fail = |kind| Step::Answer(Err(TokenError::bare(kind)));
-        let serve = |token: &Token| Step::Answer(Ok(Replacement::adopted(token.clone())));
+    ) -> Decision {
+        let fail = |kind| Decision::Answer(Err(TokenError::bare(kind)));
+        let serve = |token: &Token| Decision::Answer(Ok(Replacement::adopted(token.clone())));
         let token = self.token().filter(|_| self.succession.goes_on());
         let login = token.and_then(Token::login).or_else(|| Some(self.succession.login().clone()));
         if let Err(error) = need.membership.join(login, token) {
-            return Step::Answer(Err(error));
+            return Decision::Answer(Err(error));
         }
         // A server has accepted the token since it was rejected.
         if self.refresh.is_none()
@@ -161,30 +160,34 @@ impl State {
         }
         if let Some(refresh) = &self.refresh {
             let waiter = if refresh.published { Waiter::ForEnd } else { Waiter::ForAnswer };
-            return Step::Join(waiter(refresh.outcome.clone()));
+            return Decision::Join(waiter(refresh.outcome.clone()));
         }
         if self.closed {
             return fail(TokenErrorKind::ShutDown);
         }
-        let answer = match (self.backoffs.failure(need.demand.urgency, now), &held, want, why) {
-            // During a back-off a rejected token is better than none: other routes may accept it.
-            (Some(error), ..) => other.map_or(Step::Answer(Err(error)), serve),
-            (.., Want::New, _) => return Step::Start(self.context(TokenRefreshReason::Manual)),
-            (.., Some(why)) if why.reason().is_rejection() => return Step::Start(why),
-            (.., Some(why)) => return Step::Start(self.context(why.reason())),
-            (_, None, ..) => {
-                return Step::Start(self.context(TokenRefreshReason::ExpiredCachedToken));
-            }
-            // The budget does not allow another.
-            (_, Some(token), ..) => Step::Answer(Ok(Replacement::not_yet(token.clone()))),
+        let context = match (want, why) {
+            (Want::New, _) => Some(self.context(TokenRefreshReason::Manual)),
+            (_, Some(why)) if why.reason().is_rejection() => Some(why),
+            (_, Some(why)) => Some(self.context(why.reason())),
+            (_, None) => Some(self.context(TokenRefreshReason::ExpiredCachedToken))
+                .filter(|_| held.is_none()),
         };
-        if self.backoffs.take_lookup(now) { Step::LookInStore } else { answer }
+        let answer = match (self.outage.failure(need.demand.urgency, now), &held) {
+            // During a back-off a rejected token is better than none: other routes may accept it.
+            (Some(error), _) => other.map_or(Decision::Answer(Err(error)), serve),
+            // The budget does not allow another.
+            (None, Some(token)) if context.is_none() => {
+                Decision::Answer(Ok(Replacement::not_yet(token.clone())))
+            }
+            (None, _) => return Decision::Start(context),
+        };
+        if self.outage.take_lookup(now) { Decision::Start(None) } else { answer }
     }
 
     /// The answer for a call that needs a login, and has had its prompt.
     pub(crate) fn without_prompt(&self, wall: SystemTime) -> Result<Replacement, TokenError> {
         let why = "a login is needed, and this call has asked for one already";
-        self.backoffs.last_error().map_or(Ok(()), Err)?;
+        self.outage.last_error().map_or(Ok(()), Err)?;
         let token =
             self.last_resort(wall).ok_or(TokenError::new(TokenErrorKind::Unavailable, why))?;
         Ok(Replacement::not_yet(token.clone()))
@@ -200,26 +203,26 @@ impl State {
         self.token().filter(|token| !token.is_expired_at(wall) && !invalidated)
     }
 
-    /// The context for a refresh that nobody waits for, if one may start now.
+    /// The context for a refresh that nobody waits for, if one may start now. If one is under way or backing
+    /// off, its end sets the timer for the next try.
     pub(crate) fn decide_background(
         &self,
         reason: TokenRefreshReason,
         now: Instant,
     ) -> Option<TokenRefreshContext> {
-        let free = !self.closed
-            && self.refresh.is_none()
-            && self.backoffs.left_after_failure(now).is_zero();
+        let free =
+            !self.closed && self.refresh.is_none() && self.outage.left_after_failure(now).is_zero();
         free.then(|| self.context(reason))
     }
 
     /// The context for another try of a refresh whose reply may have been lost, if one may start now.
     pub(crate) fn decide_follow_up(&mut self) -> Option<TokenRefreshContext> {
         let reason = self.failed_reason.filter(|_| !self.closed && self.refresh.is_none())?;
-        self.backoffs.begin_follow_up().then(|| self.context(reason))
+        self.outage.begin_follow_up().then(|| self.context(reason))
     }
 
     pub(crate) fn follow_up_in(&self, now: Instant) -> Option<Duration> {
-        self.backoffs.follow_up_in(now).filter(|_| !self.closed)
+        self.outage.follow_up_in(now).filter(|_| !self.closed)
     }
 
     /// The timer that the current token needs, if any.
@@ -227,14 +230,14 @@ impl State {
         let current = self.trusted().filter(|_| !self.closed)?;
         let (refresh_at, expires_at) = (current.refresh_at()?, current.token().expires_at()?);
         let left = |until: SystemTime| until.duration_since(wall).unwrap_or_default();
-        let wait = left(refresh_at).max(self.backoffs.left_after_failure(now));
+        let wait = left(refresh_at).max(self.outage.left_after_failure(now));
         let refresh_in = (self.refusal.is_none() && wait <= left(expires_at)).then_some(wait);
         Some(TokenTimer { current: current.clone(), refresh_in, expires_at })
     }
 
     /// The context of a refresh that no rejection asked for.
     fn context(&self, reason: TokenRefreshReason) -> TokenRefreshContext {
-        TokenRefreshContext::new(reason).with_attempt(self.backoffs.next_attempt())
+        TokenRefreshContext::new(reason).with_attempt(self.outage.next_attempt())
     }
 
     /// Gives `context` back if the rejection of `token` is to cause a refresh. One of an older token is not.
@@ -274,7 +277,7 @@ impl State {
 
     /// Notes that the application has changed the tokens, the source or its credentials.
     pub(crate) fn note_change(&mut self, now: Instant) {
-        self.backoffs.end(now);
+        self.outage.end(now);
         self.budget = Budget::default();
         self.succession.note_change(self.refresh.is_some());
     }
@@ -284,7 +287,7 @@ impl State {
     }
 
     pub(crate) fn end_backoff(&mut self, now: Instant) {
-        self.backoffs.end(now);
+        self.outage.end(now);
     }
 
     pub(crate) fn close(&mut self) {
@@ -330,7 +333,7 @@ impl State {
         &mut self,
         tokens: CachedTokens,
         token: Option<Token>,
-        origin: Origin,
+        origin: Provenance,
         now: Instant,
         wall: SystemTime,
     ) {
@@ -340,11 +343,12 @@ impl State {
             self.succession.link(self.token(), &token, issued, (now, wall));
             let left = token.expires_at().and_then(|at| at.duration_since(wall).ok());
             token.origin(|own| own.expires = left.and_then(|left| now.checked_add(left)));
-            if origin == Origin::IssuedAfterRejection {
+            if origin == Provenance::IssuedAfterRejection {
                 self.budget.charge(token.clone(), now);
             }
             let due = schedule::refresh_at(&tokens, self.refresh_margin, wall, fastrand::f64());
-            let starting = origin == Origin::Adopted && self.rotation.puts_off(self.tokens(), now);
+            let starting =
+                origin == Provenance::Adopted && self.rotation.puts_off(self.tokens(), now);
             let put_off = token
                 .expires_at()
                 .filter(|_| starting)
@@ -376,7 +380,7 @@ impl State {
         self.withheld = None;
         self.refusal = None;
         self.touched = true;
-        self.backoffs = Backoffs::default();
+        self.outage = Outage::default();
     }
 
     pub(crate) fn begin_refresh(&mut self, reason: Option<TokenRefreshReason>) -> SharedOutcome {
@@ -394,13 +398,12 @@ impl State {
     /// Backs off after `error`, unless the refresh has published a token and only its hook failed.
     pub(crate) fn record_failure(&mut self, error: &TokenError, now: Instant) {
         if !self.refresh.as_ref().is_some_and(|refresh| refresh.published) {
-            self.backoffs.record_failure(error.clone(), now);
+            self.outage.record_failure(error.clone(), now);
             self.failed_reason = self.refresh.as_ref().and_then(|refresh| refresh.reason);
             // A provider that names a time to wait has answered, and so has not acted.
             let unanswered =
                 error.kind() == TokenErrorKind::Unavailable && error.retry_after().is_none();
-            self.backoffs
-                .plan_follow_up(unanswered && self.rotation.is_at_stake(self.tokens()), now);
+            self.outage.plan_follow_up(unanswered && self.rotation.is_at_stake(self.tokens()), now);
         }
     }
 

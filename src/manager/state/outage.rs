@@ -29,7 +29,7 @@ struct Failure {
 }
 
 #[derive(Default)]
-pub(crate) struct Backoffs {
+pub(crate) struct Outage {
     failures_in_a_row: u32,
     /// How many of those came after a whole back-off. Only they lengthen the next.
     failure_step: u32,
@@ -47,7 +47,7 @@ enum FollowUp {
     Running,
 }
 
-impl Backoffs {
+impl Outage {
     /// The number of the next attempt to refresh, counted from 1.
     pub(crate) fn next_attempt(&self) -> u32 {
         self.failures_in_a_row.saturating_add(1)
