@@ -16,6 +16,9 @@ use crate::token::{Membership, Token, TokenError, TokenRefreshContext};
 /// If a server rejects a token that the provider has just [issued](Replacement::issued), the layer
 /// tries that token again for a moment, because the server may be slow to learn of it.
 ///
+/// A provider that wraps a manager should call it from the task that called the provider. From a
+/// spawned task, the manager cannot tell which call is asking, or how urgently.
+///
 /// ```
 /// use tokio::sync::watch;
 /// use tonic_reauth::{

@@ -77,7 +77,7 @@ impl StreamScope {
 
     /// The attempt for a call whose provider has given `newest`, if the stream may send that.
     pub(crate) fn attempt(&self, route: &Route, newest: Token) -> Result<Attempt, TokenError> {
-        route.membership.admit(&newest)?;
+        route.admit(&newest)?;
         let planned = self.0.lock().planned.clone().filter(|planned| *planned.newest() == newest);
         Ok(planned.unwrap_or_else(|| Attempt::first(newest, route, Replayable::Yes)))
     }

@@ -274,7 +274,7 @@ impl Call {
                 Ok(body)
             }
             Err(Stop::Provider(error)) => Err(error.into()),
-            Err(Stop::GaveUp(Cause::RejectedAgain)) => {
+            Err(Stop::GaveUp(Cause { again: true, .. })) => {
                 Err(rejection::rejected_again(rejection, attempt.token()))
             }
             Err(Stop::GaveUp(_)) => Ok(None),

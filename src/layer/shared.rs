@@ -78,11 +78,7 @@ impl Shared {
     }
 
     pub(super) fn route(&self, method: &str, membership: Option<Membership>) -> Route {
-        Route::new(
-            self.account.clone(),
-            method,
-            self.settings().limits,
-            &membership.unwrap_or_default(),
-        )
+        let (account, limits) = (self.account.clone(), self.settings().limits);
+        Route { account, name: method.into(), limits, membership: membership.unwrap_or_default() }
     }
 }

@@ -184,7 +184,7 @@ impl CurrentTokenProvider for TokenManager {
             rejected.inspect(|token| token.note(Verdict::Revoked));
             Need::default()
         });
-        rejected.map_or(Ok(()), |token| need.membership.admit(token))?;
+        rejected.map_or(Ok(()), |token| need.membership.admit(None, token.login(), Some(token)))?;
         self.0.obtain(rejected.map_or(Want::Any, |token| Want::Other(token, context)), need).await
     }
 }

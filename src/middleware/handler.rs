@@ -59,7 +59,12 @@ impl AuthMiddleware {
     ) -> Result<Response> {
         let account = extensions.get().map_or(&self.account, CallProvider::account).clone();
         let method = format!("{} {}", request.method(), request.url().path());
-        let route = Route::new(account, &method, self.limits, membership);
+        let route = Route {
+            account,
+            name: method.into(),
+            limits: self.limits,
+            membership: membership.clone(),
+        };
         let mut retry = None;
         let start_retry = || Retry::new(route.clone(), deadline);
         let newest = match route.account.current_token() {
@@ -74,7 +79,7 @@ impl AuthMiddleware {
             },
         };
         // A redirect goes on in the login in which the chain began.
-        route.membership.admit(&newest).map_err(Error::middleware)?;
+        route.admit(&newest).map_err(Error::middleware)?;
 
         let may_replay =
             self.limits.max_retries != Some(0) && extensions.get::<NoReplay>().is_none();

@@ -2,7 +2,7 @@
 
 use tokio::time::Instant;
 
-use super::numbers::THRIFT;
+use super::numbers::{PAUSES, THRIFT};
 use crate::token::{Token, Verdict};
 
 /// How likely a new token is to help. A weaker claim leaves part of the budget to the stronger ones, so
@@ -17,7 +17,7 @@ pub(crate) enum Claim {
     /// The route has never worked, but has rejected no other token.
     New,
     /// New tokens have not helped the route, or it took the token before it rejected it.
-    Refused,
+    Unlikely,
 }
 
 /// The tokens that rejections have bought lately.
@@ -25,12 +25,19 @@ pub(crate) enum Claim {
 pub(crate) struct Budget(Vec<(Instant, Token)>);
 
 impl Budget {
-    pub(crate) fn allows(&self, claim: Claim, now: Instant) -> bool {
-        THRIFT.into_iter().all(|(span, most, reserve)| {
-            let wasted =
-                self.0.iter().filter(|(at, token)| now < *at + span && !token.has(Verdict::Helped));
-            wasted.count() + reserve * (claim as usize) < most
-        })
+    /// Whether the rejection of `rejected` may cost a refresh.
+    pub(crate) fn allows(&self, rejected: &Token, claim: Claim, now: Instant) -> bool {
+        let wasted = |span| {
+            self.0.iter().filter(move |(at, own)| now < *at + span && !own.has(Verdict::Helped))
+        };
+        // A source that gives the same token again, as a file does, is asked ever more slowly. At full speed
+        // the budget would be gone before the source has another.
+        let [.., (longest, ..)] = THRIFT;
+        let repeats = wasted(longest).filter(|(_, own)| own == rejected).enumerate().last();
+        repeats.is_none_or(|(count, (at, _))| *at + PAUSES.max * count as u32 <= now)
+            && THRIFT.into_iter().all(|(span, most, reserve)| {
+                wasted(span).count() + reserve * (claim as usize) < most
+            })
     }
 
     /// Counts `token` as wasted, until it has helped a call.

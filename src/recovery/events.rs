@@ -100,11 +100,11 @@ pub(crate) enum Step {
 
 /// Why a call gave up.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Cause {
-    Rejected,
-    /// So were other tokens.
-    RejectedAgain,
-    NoOther,
+pub(crate) struct Cause {
+    /// Other tokens were rejected too.
+    pub(crate) again: bool,
+    /// The provider has no other token.
+    pub(crate) no_other: bool,
 }
 
 /// What a call needs of the manager. The default is for a user who asks the manager directly.

@@ -10,7 +10,7 @@ use tokio::time::Instant;
 
 use super::budget::Claim;
 use super::events::{Answer, Cause, Demand, Event, Facts, Limits, Rejection, Step, Urgency};
-use super::numbers::{LAST_ATTEMPT, OUTAGE, PAUSES, TOKENS, YOUTH};
+use super::numbers::{ASKS, LAST_ATTEMPT, OUTAGE, PAUSES, REMEMBERED, TOKENS, YOUTH};
 use super::trouble::Trouble;
 use crate::token::{Snapshot, Standing, Token};
 
@@ -36,7 +36,8 @@ pub(crate) struct Machine {
     asks: u32,
     ask_after: Duration,
     answer: Option<Answer>,
-    /// Whether it has been given a token that was issued for it, and one that was not.
+    /// Whether it has been given a token that was issued for it, and one that was not. A second of those
+    /// counts as issued, or a provider that never says so would be asked without end.
     issued: bool,
     adopted: bool,
 }
@@ -47,9 +48,6 @@ struct Tried {
     round: u32,
     had_worked: bool,
 }
-
-/// The first answer may be a token that is stale already.
-const ASKS: u32 = 2;
 
 impl Machine {
     pub(crate) fn new(
@@ -99,7 +97,7 @@ impl Machine {
                     self.since += took.saturating_sub(self.limits.patience / TOKENS);
                 }
                 self.tried.retain(|own| own.token != token);
-                self.tried.drain(..self.tried.len().saturating_sub(4 * TOKENS as usize));
+                self.tried.drain(..self.tried.len().saturating_sub(REMEMBERED));
                 self.tried.push(Tried { token: token.clone(), round: self.round, had_worked });
                 (self.rejections, self.last_rejection) = (self.rejections.saturating_add(1), how);
                 // Where replicas disagree about a young token, they would about the next one too.
@@ -120,12 +118,8 @@ impl Machine {
     }
 
     pub(crate) fn cause(&self, facts: &Facts) -> Cause {
-        match self.answer {
-            Some(Answer::NotYet) => Cause::RejectedAgain,
-            _ if self.is_suspect(facts) => Cause::RejectedAgain,
-            Some(Answer::NoOther) => Cause::NoOther,
-            _ => Cause::Rejected,
-        }
+        let again = self.answer == Some(Answer::NotYet) || self.is_suspect(facts);
+        Cause { again, no_other: self.answer == Some(Answer::NoOther) }
     }
 
     fn note_answer(&mut self, answer: Answer, took: Duration) {
@@ -136,7 +130,7 @@ impl Machine {
                 if !self.issued {
                     self.since += took;
                 }
-                self.issued |= answer == Answer::Issued && self.rejections > 0;
+                self.issued |= (answer == Answer::Issued || self.adopted) && self.rejections > 0;
                 self.adopted |= answer == Answer::Adopted && self.rejections > 0;
                 self.given_up_on_newest = false;
                 // A call that does not pause gets one new token, or as many as its retries allow.
@@ -159,11 +153,12 @@ impl Machine {
         }
         let is_usable = |own: &Snapshot| own.standing.is_usable() && !facts.route.shuns(&own.token);
         let was_given = matches!(self.answer, Some(Answer::Issued | Answer::Adopted));
+        let may_go_back = self.rejections <= 1 && !self.limits.patience.is_zero();
         let due = facts.tokens.iter().enumerate().filter(|&(index, own)| {
             match self.tried.iter().find(|tried| tried.token == own.token) {
                 None if index == 0 => is_usable(own) || was_given || self.may_repeat(),
                 None if self.may_repeat() => true,
-                None => is_usable(own) && own.standing.has_worked() && self.rejections <= 1,
+                None => may_go_back && is_usable(own) && own.standing.has_worked(),
                 // An old token that was revoked comes back only if the server was at fault.
                 Some(tried) if index > 0 && tried.had_worked && self.elapsed() < PAUSES.max => {
                     false
@@ -205,7 +200,7 @@ impl Machine {
         let hopeless = self.hopeless.contains(&Trouble::Rejection);
         let silent = facts.tokens.first().is_some_and(|own| own.doubted_for >= Some(PAUSES.max));
         let claim = match has_worked {
-            _ if self.last_rejection.cut || suspect && (hopeless || !has_worked) => Claim::Refused,
+            _ if self.last_rejection.cut || suspect && (hopeless || !has_worked) => Claim::Unlikely,
             true if silent && !suspect => Claim::Stopped,
             true => Claim::Working,
             false => Claim::New,

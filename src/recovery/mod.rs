@@ -32,7 +32,7 @@ pub(crate) use self::events::{
 };
 pub(crate) use self::hand_over::TimeLeft;
 pub(crate) use self::machine::Machine;
-pub(crate) use self::numbers::{OUTAGE, PAUSES, YOUTH};
+pub(crate) use self::numbers::{OUTAGE, PAUSES, REMEMBERED, YOUTH};
 pub(crate) use self::reconnects::{End, Life, Reconnects, Reopen, StreamLimits};
 pub(crate) use self::replay::{Delivered, Repeat, Shape, may_replay, reason, served};
 pub(crate) use self::tokens::worth_keeping;

@@ -17,8 +17,15 @@ pub(crate) const OUTAGE: Backoff =
 /// The time that the servers are given to learn of a token, before it is replaced.
 pub(crate) const YOUTH: Duration = Duration::from_millis(1250);
 
-/// How many tokens a patience is shared between, so that a short one still sees a replacement.
+/// How many tokens a patience is shared between, so that a short one still sees a replacement. As many
+/// are kept that a server may yet learn of.
 pub(super) const TOKENS: u32 = 4;
+
+/// How many rejected tokens a call or a route remembers: more than could be sent at any one time.
+pub(crate) const REMEMBERED: usize = 10;
+
+/// How often a call may ask for a token in one round. The first answer may be stale already.
+pub(super) const ASKS: u32 = 2;
 
 /// No pause ends closer to the deadline than this, so that the last attempt can still be answered.
 pub(super) const LAST_ATTEMPT: Duration = Duration::from_millis(25);

@@ -68,9 +68,10 @@ pub(crate) enum End {
     Interrupted,
     /// The server rejected the token. If it says `UNAUTHENTICATED` and new tokens are being tried, that may
     /// pass, as it does at a proxy that cannot fetch its keys. Otherwise the request is probably forbidden.
-    Rejected { may_pass: bool },
-    /// A message rejected the token.
-    Refused,
+    Rejected {
+        may_pass: bool,
+    },
+    RejectedByMessage,
     /// The search found no token that works.
     NoneWorked,
     /// The provider has no other token. The same one is not worth a call.
@@ -81,7 +82,7 @@ pub(crate) enum End {
 
 impl End {
     pub(crate) fn is_rejection(self) -> bool {
-        matches!(self, Self::Rejected { .. } | Self::Refused | Self::NoOther)
+        matches!(self, Self::Rejected { .. } | Self::RejectedByMessage | Self::NoOther)
     }
 }
 
@@ -127,12 +128,12 @@ impl Reconnects {
             (self.reconnects, self.waits) = (0, 0);
         }
         // A server that refuses one topic of several may have answered for the others first.
-        let refused_again = end == End::Refused && self.rejected.count > 0;
+        let refused_again = end == End::RejectedByMessage && self.rejected.count > 0;
         let worked = !life.is_brief() || (life.delivered && !refused_again);
         if worked {
             self.rejected = Rejected::default();
         }
-        self.rejected.at_once = end == End::Refused && life.is_brief();
+        self.rejected.at_once = end == End::RejectedByMessage && life.is_brief();
         worked
     }
 
@@ -150,7 +151,7 @@ impl Reconnects {
         // A layer that the stream cannot see shows only now and then that it tries new tokens.
         own.may_pass = match end {
             End::Rejected { may_pass } => may_pass || (own.may_pass && !can_search),
-            End::Refused | End::NoOther => false,
+            End::RejectedByMessage | End::NoOther => false,
             _ => own.may_pass,
         };
         let max = if own.may_pass && !paced { LONGEST_AFTER_REJECTION } else { limits.backoff.max };
@@ -171,7 +172,7 @@ impl Reconnects {
                     delay(own.searches)
                 })
             }
-            End::Rejected { .. } | End::Refused | End::NoOther => {
+            End::Rejected { .. } | End::RejectedByMessage | End::NoOther => {
                 // A search goes at the pace of a call, and counts as one try.
                 let in_search = can_search && !own.at_once && end != End::NoOther;
                 own.count = own.count.saturating_add(1);

@@ -54,6 +54,13 @@ pub(crate) struct RouteRecord {
 }
 
 impl RouteRecord {
+    /// What its next rejection, of `token`, says. Only a route that works, and that has rejected no other
+    /// token, shows that one which `had_worked` is revoked.
+    pub(crate) fn verdict(&self, token: &Token, had_worked: bool) -> Verdict {
+        let shows = had_worked && self.has_worked && self.refused.iter().all(|own| own == token);
+        if shows { Verdict::Revoked } else { Verdict::Doubted }
+    }
+
     /// Whether the route has rejected `token`, and nobody has accepted it since.
     pub(crate) fn shuns(&self, token: &Token) -> bool {
         self.refused.contains(token) && token.has(Verdict::Doubted)

@@ -3,16 +3,16 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
+use tokio::time::Instant;
+
 use super::names;
 use crate::provider::DynProvider;
-use crate::recovery::{Event, Limits, RouteRecord, Streak, Trouble};
+use crate::recovery::{Event, Limits, OUTAGE, REMEMBERED, RouteRecord, Streak, Trouble};
 use crate::rt::Mutex;
-use crate::token::{Membership, Token, Verdict};
+use crate::token::{Membership, Token, TokenError, Verdict};
 
 /// Paths can come from users, so the oldest entries make room.
 const MAX_ENTRIES: usize = 256;
-/// More than the tokens that a call could send at any one time.
-const MAX_REFUSED: usize = 10;
 
 pub(crate) struct Account {
     id: usize,
@@ -25,7 +25,7 @@ pub(crate) struct Account {
 
 #[derive(Default)]
 struct Memory {
-    /// The bits of the routes that have worked. A route that shares one only gets a stronger claim.
+    /// The bits of the routes that have worked. A route that shares one is taken to have worked too.
     worked: u64,
     entries: Vec<Entry>,
     /// The last token that a provider of the user's own issued.
@@ -115,14 +115,9 @@ pub(crate) struct Route {
 }
 
 impl Route {
-    /// `membership` is a stream's, if the call is one of its calls.
-    pub(crate) fn new(
-        account: Arc<Account>,
-        name: &str,
-        limits: Limits,
-        membership: &Membership,
-    ) -> Self {
-        Self { membership: membership.at(account.id), account, name: name.into(), limits }
+    /// Fails if `token` is not of the call's login.
+    pub(crate) fn admit(&self, token: &Token) -> Result<(), TokenError> {
+        self.membership.admit(Some(self.account.id), token.login(), Some(token))
     }
 
     /// Tells other calls of the trouble that `event` shows, which has lasted for `streak`.
@@ -140,7 +135,7 @@ impl Route {
             if let Event::Rejected { token, how, .. } = event {
                 entry.refused.retain(|own| own != token);
                 entry.refused.insert(0, token.clone());
-                entry.refused.truncate(MAX_REFUSED);
+                entry.refused.truncate(REMEMBERED);
                 entry.was_final |= how.is_final;
             }
             entries.insert(0, entry);
@@ -161,17 +156,21 @@ impl Route {
         }
     }
 
-    /// The troubles that have outlasted a patience. A route that has never worked has those of its like.
-    pub(super) fn hopeless(&self) -> Vec<Trouble> {
-        let memory = self.account.memory.lock();
-        let is_new = memory.worked & names::bit(&self.name) == 0;
+    /// The troubles that have outlasted a patience. A route that has never worked has those of its like. If
+    /// more than digits differ, that is a guess, which holds only while the other one is being called.
+    pub(super) fn hopeless(&self, now: Instant) -> Vec<Trouble> {
+        let (memory, bit) = (self.account.memory.lock(), names::bit(&self.name));
         let is_alike = |own: &Entry| {
-            own.route.as_ref().is_some_and(|own| names::are_alike(&own.0, &self.name))
+            let Some((name, its_bit)) = &own.route else { return false };
+            names::are_alike(name, &self.name)
+                && (*its_bit == bit || now < own.streak.last + OUTAGE.max)
         };
-        let entries =
-            memory.entries.iter().filter(|own| own.streak.is_hopeless(self.limits.patience));
-        entries
-            .filter(|own| own.concerns(&self.name) || (is_new && is_alike(own)))
+        let known = memory
+            .entries
+            .iter()
+            .filter(|own| own.concerns(&self.name) || (memory.worked & bit == 0 && is_alike(own)));
+        known
+            .filter(|own| own.streak.is_hopeless(self.limits.patience))
             .map(|own| own.trouble)
             .collect()
     }

@@ -15,7 +15,7 @@ use crate::recovery::{
 use crate::rt::{self, wall_clock};
 use crate::telemetry;
 use crate::token::{
-    Membership, Token, TokenError, TokenErrorKind, TokenRefreshContext, TokenRefreshReason, Verdict,
+    Membership, Token, TokenError, TokenErrorKind, TokenRefreshContext, TokenRefreshReason,
 };
 
 /// Why there is no next attempt.
@@ -47,7 +47,8 @@ pub(crate) struct Retry {
 
 impl Retry {
     pub(crate) fn new(route: Route, deadline: Option<Instant>) -> Self {
-        let machine = Machine::new(route.limits, deadline, route.hopeless(), Instant::now());
+        let now = Instant::now();
+        let machine = Machine::new(route.limits, deadline, route.hopeless(now), now);
         let reason = TokenRefreshReason::ExpiredCachedToken;
         Self { route, machine, reason, newest: None, earlier: Vec::new(), outage: None }
     }
@@ -90,13 +91,7 @@ impl Retry {
         how: Rejection,
     ) -> Result<Attempt, Stop> {
         let (token, had_worked) = (self.take_up(rejected)?, rejected.had_worked());
-        let route = self.route.record();
-        // Only a route that works, and that has rejected no other token, shows that this one is revoked.
-        let is_telling = had_worked
-            && !how.cut
-            && route.has_worked
-            && route.refused.iter().all(|own| *own == token);
-        token.note(if is_telling { Verdict::Revoked } else { Verdict::Doubted });
+        token.note(self.route.record().verdict(&token, had_worked && !how.cut));
         self.reason = reason;
         let event = Event::Rejected { token, had_worked, how };
         if !how.is_final {
@@ -171,7 +166,7 @@ impl Retry {
 
     /// Goes on from `failed`, and returns its token with all its history.
     fn take_up(&mut self, failed: &Attempt) -> Result<Token, TokenError> {
-        self.route.membership.admit(failed.token())?;
+        self.route.admit(failed.token())?;
         self.newest = Some(self.route.account.recognise(failed.newest()));
         Ok(self.route.account.recognise(failed.token()))
     }
@@ -197,7 +192,7 @@ impl Retry {
                 return error.passes_after().map(|wait| Answer::Outage { wait }).ok_or(error);
             }
         };
-        self.route.membership.admit(&token)?;
+        self.route.admit(&token)?;
         if self.newest.as_ref().is_some_and(|own| *own == token) {
             self.newest =
                 self.newest.take().filter(|own| !own.origin(|own| own.superseded)).or(Some(token));

@@ -14,10 +14,10 @@ use tokio::runtime::{Builder, Handle, RuntimeFlavor};
 use tokio::time::Instant;
 use tracing::instrument::WithSubscriber as _;
 
-use super::{BoxFuture, Mutex, ScopedTask, sleep, spawn, system, unless};
+use super::{BoxFuture, Mutex, sleep, spawn, system, unless};
 
 /// How often a caller who waits polls the jobs itself.
-const NUDGE: Duration = Duration::from_millis(500);
+const NUDGE: Duration = Duration::from_millis(250);
 
 /// Work that a caller waits for, and that runs on that caller's runtime.
 ///
@@ -38,12 +38,14 @@ impl Jobs {
 
     /// Waits for `outcome`, which depends on these jobs.
     pub(crate) async fn wait<T>(&self, outcome: impl Future<Output = T>) -> T {
-        let (mut outcome, mut _nudges) = (pin!(outcome), Vec::new());
+        let mut outcome = pin!(outcome);
         while Handle::try_current().is_ok() && !self.running().is_empty() {
             if let Some(output) = unless(sleep(NUDGE), outcome.as_mut()).await {
                 return output;
             }
-            _nudges = self.running().into_iter().map(ScopedTask::spawn).collect();
+            // One poll, so that a job still goes when its own runtime does. A task of its own keeps it out
+            // of this caller's task-local scopes.
+            self.running().into_iter().for_each(|job| spawn(async { _ = job.now_or_never() }));
         }
         outcome.await
     }

@@ -74,12 +74,13 @@ impl<M: 'static> ReconnectingStream<M> {
     /// A stream usually learns the provider from that layer. It cannot if the call moves to another
     /// task before it reaches the layer, as it does behind a `tower::buffer`, a spawned task or
     /// `into_channel`. In that case [`hand_over`](Self::hand_over) and
-    /// [`rejected_if`](Self::rejected_if) work only if you name the provider here.
+    /// [`rejected_if`](Self::rejected_if) work only if you name the provider here. So does the
+    /// stream's tie to its login: without it, a call that it opens after a logout is a new call, which
+    /// starts a login or goes as the next user.
     pub fn provider(self, provider: impl CurrentTokenProvider) -> Self {
         let (account, limits) = (Account::new(Arc::new(provider)), Limits::default());
-        self.configure(|setup| {
-            setup.provider = Some(Route::new(account, "", limits, &setup.membership))
-        })
+        let route = |membership| Route { account, name: "".into(), limits, membership };
+        self.configure(|setup| setup.provider = Some(route(setup.membership.clone())))
     }
 
     /// Treats a message that passes `test` as a rejection of the token, and does not deliver it.

@@ -58,7 +58,7 @@ impl Reopener {
         let end = match (ending, TokenErrorKind::of(&status)) {
             (Ending::Clean, _) if !policy.reopen_on_end => End::Fatal,
             (Ending::Clean | Ending::Silent(_), _) => End::Interrupted,
-            (Ending::Refused(_), _) => End::Refused,
+            (Ending::Refused(_), _) => End::RejectedByMessage,
             (_, Some(kind)) if kind.is_outage() => End::Interrupted,
             (_, Some(kind)) if kind != TokenErrorKind::RejectedAgain => End::Fatal,
             (_, kind) if connection.was_rejected(ending) => {
@@ -98,7 +98,7 @@ impl Reopener {
                 (End::ProviderIsDown, error.into())
             }
             Err(Stop::Provider(error)) => (End::Fatal, error.into()),
-            Err(Stop::GaveUp(Cause::NoOther)) => (End::NoOther, search.status),
+            Err(Stop::GaveUp(Cause { no_other: true, .. })) => (End::NoOther, search.status),
             Err(Stop::GaveUp(_)) => (End::NoneWorked, search.status),
         };
         let (plan, status) = self.plan(setup, Life::default(), end, Some(search.rejected), status);

@@ -8,7 +8,9 @@ use std::time::Duration;
 
 use tonic::{Code, Status};
 
+/// The metadata that names the kind of an error, and the kinds that a stream must not take for a plain rejection.
 const KIND_MARK: &str = "tonic-reauth-error";
+const MARKED: [TokenErrorKind; 2] = [TokenErrorKind::RejectedAgain, TokenErrorKind::LoggedOut];
 
 /// Any error. Stores and hooks return it, so that `?` works in them.
 pub type BoxError = Box<dyn Error + Send + Sync>;
@@ -61,14 +63,16 @@ impl TokenErrorKind {
         let mut causes = successors(status.source(), |&error| error.source());
         causes.find_map(|cause| Some(cause.downcast_ref::<TokenError>()?.kind)).or_else(|| {
             let mark = status.metadata().get(KIND_MARK)?;
-            [Self::RejectedAgain, Self::LoggedOut].into_iter().find(|kind| mark == kind.describe())
+            MARKED.into_iter().find(|kind| mark == kind.describe())
         })
     }
 
-    /// Keeps the kind where [`of`](Self::of) finds it once the status has lost its source.
+    /// Keeps the kind of `status` where [`of`](Self::of) finds it once the status has lost its source.
     #[cfg(feature = "channel")]
-    pub(crate) fn mark(self, headers: &mut http::HeaderMap) {
-        headers.insert(KIND_MARK, http::HeaderValue::from_static(self.describe()));
+    pub(crate) fn mark(status: &Status, headers: &mut http::HeaderMap) {
+        if let Some(kind) = Self::of(status).filter(|kind| MARKED.contains(kind)) {
+            headers.insert(KIND_MARK, http::HeaderValue::from_static(kind.describe()));
+        }
     }
 
     pub(crate) fn is_outage(self) -> bool {

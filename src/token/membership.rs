@@ -12,11 +12,7 @@ use crate::rt::Mutex;
 
 /// All attempts of one call, and all calls of one stream, share this.
 #[derive(Clone, Default)]
-pub(crate) struct Membership {
-    /// The account on whose behalf this handle admits tokens.
-    account: usize,
-    terms: Arc<Mutex<Terms>>,
-}
+pub(crate) struct Membership(Arc<Mutex<Terms>>);
 
 #[derive(Default)]
 pub(crate) struct Terms {
@@ -29,44 +25,40 @@ pub(crate) struct Terms {
 }
 
 struct Tie {
-    account: usize,
+    account: Option<usize>,
     login: Option<Login>,
     /// The token that shows the subject.
     token: Option<Token>,
 }
 
 impl Membership {
-    pub(crate) fn at(&self, account: usize) -> Self {
-        Self { account, terms: self.terms.clone() }
-    }
-
     pub(crate) fn terms<R>(&self, access: impl FnOnce(&mut Terms) -> R) -> R {
-        access(&mut self.terms.lock())
+        access(&mut self.0.lock())
     }
 
-    /// Fails if `token` must not be sent. The first one sets the login and the subject.
-    pub(crate) fn admit(&self, token: &Token) -> Result<(), TokenError> {
-        self.join(token.login(), Some(token))
-    }
-
-    /// Like [`admit`](Self::admit), for a login that may have no token yet.
-    pub(crate) fn join(
+    /// Fails if the call must not go on in `login`, with `token` if that has one. The first sets the login
+    /// and the subject. `account` names the provider that gave them, unless the manager itself is asking.
+    pub(crate) fn admit(
         &self,
+        account: Option<usize>,
         login: Option<Login>,
         token: Option<&Token>,
     ) -> Result<(), TokenError> {
         self.check()?;
         login.as_ref().map_or(Ok(()), Login::check)?;
-        let Terms { follows_subject, ties, .. } = &mut *self.terms.lock();
-        let new = Tie { account: self.account, login, token: token.cloned() };
+        let Terms { follows_subject, ties, .. } = &mut *self.0.lock();
+        let new = Tie { account, login, token: token.cloned() };
         let of_manager = |tie: &Tie| tie.login.iter().zip(&new.login).any(|(a, b)| a.ends_with(b));
-        let Some(tie) = ties.iter_mut().find(|tie| tie.account == new.account || of_manager(tie))
+        let Some(tie) = ties
+            .iter_mut()
+            .find(|tie| (account.is_some() && tie.account == account) || of_manager(tie))
         else {
             ties.push(new);
             return Ok(());
         };
         let goes_on =
             *follows_subject || (token.is_some() && new.login.is_some() && tie.login == new.login);
+        tie.account = tie.account.or(account);
         let subjects = [&*tie, &new].map(|tie| tie.token.as_ref().filter(|_| !goes_on)?.subject());
         match subjects {
             [Some(old), Some(new)] if old != new => {
@@ -81,7 +73,7 @@ impl Membership {
 
     /// Fails after a logout.
     pub(crate) fn check(&self) -> Result<(), TokenError> {
-        self.terms.lock().ties.iter().flat_map(|tie| &tie.login).try_for_each(Login::check)
+        self.0.lock().ties.iter().flat_map(|tie| &tie.login).try_for_each(Login::check)
     }
 
     pub(crate) async fn logged_out(&self) {

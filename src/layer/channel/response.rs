@@ -88,7 +88,7 @@ fn status_headers(status: &Status) -> HeaderMap {
     if let Err(unwritable) = without_source(status).add_header(&mut headers) {
         let _ = unwritable.add_header(&mut headers);
     }
-    TokenErrorKind::of(status).inspect(|kind| kind.mark(&mut headers));
+    TokenErrorKind::mark(status, &mut headers);
     remove_hop_headers(&mut headers);
     headers
 }

@@ -130,9 +130,11 @@ impl State {
     ) -> Decision {
         let fail = |kind| Decision::Answer(Err(TokenError::bare(kind)));
         let serve = |token: &Token| Decision::Answer(Ok(Replacement::adopted(token.clone())));
-        let token = self.token().filter(|_| self.succession.goes_on());
-        let login = token.and_then(Token::login).or_else(|| Some(self.succession.login().clone()));
-        if let Err(error) = need.membership.join(login, token) {
+        let (login, token) = (
+            self.succession.login().clone(),
+            self.token().filter(|own| self.succession.goes_on_with(own)),
+        );
+        if let Err(error) = need.membership.admit(None, Some(login), token) {
             return Decision::Answer(Err(error));
         }
         // A server has accepted the token since it was rejected.
@@ -250,7 +252,7 @@ impl State {
     ) -> Option<TokenRefreshContext> {
         let current = self.token().filter(|&current| current == token)?;
         if self.withheld.is_none() {
-            self.budget.allows(need.demand.claim, now).then_some(())?;
+            self.budget.allows(token, need.demand.claim, now).then_some(())?;
             if !need.demand.route_is_suspect && !need.membership.terms(|terms| terms.prompted) {
                 current.note(Verdict::Doubted);
                 self.withheld = Some(context);
@@ -262,7 +264,6 @@ impl State {
     pub(crate) fn invalidate(&mut self) {
         self.touched = true;
         self.withheld = Some(TokenRefreshContext::new(TokenRefreshReason::Manual));
-        self.succession.note_change(self.refresh.is_some());
         self.retire_current(None);
     }
 

@@ -32,9 +32,13 @@ impl Succession {
         &self.login
     }
 
-    /// Whether a call that begins now belongs to the login of the newest tokens.
-    pub(crate) fn goes_on(&self) -> bool {
-        self.basis.is_some()
+    /// Whether a call that begins now belongs to the login of `token`.
+    pub(crate) fn goes_on_with(&self, token: &Token) -> bool {
+        self.basis.is_some() && self.is_current(token)
+    }
+
+    fn is_current(&self, token: &Token) -> bool {
+        token.login().as_ref() == Some(&self.login)
     }
 
     pub(crate) fn note_change(&mut self, refreshing: bool) {
@@ -70,7 +74,9 @@ impl Succession {
         let issued =
             old.filter(|&old| old == new).map_or(issued, |old| old.origin(|own| own.issued));
         let same = |old: &&Token| {
-            old.login().as_ref() == Some(&self.login) && old.subject() == new.subject()
+            self.is_current(old)
+                && old.subject() == new.subject()
+                && !old.origin(|own| own.superseded)
         };
         let earlier = old
             .filter(same)

@@ -45,7 +45,7 @@ impl Schedule {
         let Some(newest) = newest.filter(|own| own != sent.attempt.token()) else {
             return Ok(Due::In(left.check()));
         };
-        membership.admit(&newest)?;
+        sent.route.admit(&newest)?;
         let due = *self.due.get_or_insert_with(|| now + left.spread(fastrand::f64()));
         Ok(if due <= now { Due::Now(Attempt::new(newest)) } else { Due::In(due - now) })
     }

@@ -205,3 +205,68 @@ async fn no_call_goes_back_to_a_token_of_an_earlier_login() {
         assert!(sent.iter().all(|token| token.starts_with("bob")), "{sent:?}");
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_call_that_begins_after_invalidate_is_still_of_the_login() {
+    let (world, tokens, channel) = World::start(|state| state.jwts = true).await;
+    world.state().failures = vec![SourceError::transient("down"); 100];
+    tokens.invalidate();
+    let (result, ()) = tokio::join!(call(&channel, "Good"), async {
+        sleep(ms(200)).await;
+        tokens.set_tokens(world.issue("bob")).await.unwrap();
+    });
+    assert_ended(&world, &result.unwrap_err());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_call_that_begins_while_the_new_login_is_being_saved_is_of_that_login() {
+    struct Slow;
+    impl store::TokenStore for Slow {
+        async fn load(&self, _: &str) -> Result<Option<CachedTokens>, BoxError> {
+            Ok(None)
+        }
+
+        async fn save(&self, _: &str, _: &CachedTokens) -> Result<(), BoxError> {
+            sleep(ms(100)).await;
+            Ok(())
+        }
+    }
+    let (world, ..) =
+        World::start(|state| (state.jwts, state.no_refresh_token) = (true, true)).await;
+    let tokens =
+        TokenManager::builder(world.clone()).credentials(User("alice")).store(Slow, "me").build();
+    let channel = world.channel(AuthLayer::new(tokens.clone()));
+    call(&channel, "Good").await.unwrap();
+    tokens.set_credentials(User("bob"));
+    tokens.invalidate();
+    let later = async {
+        sleep(ms(50)).await;
+        call(&channel, "Good").await
+    };
+    tokio::try_join!(call(&channel, "Good"), later).unwrap();
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_provider_may_exchange_a_managers_token_for_one_of_another_subject() {
+    struct Exchange(World, TokenManager, Token);
+    impl CurrentTokenProvider for Exchange {
+        fn current_token(&self) -> Option<Token> {
+            Some(self.2.clone())
+        }
+
+        async fn replace_token(
+            &self,
+            _: Option<&Token>,
+            context: TokenRefreshContext,
+        ) -> Result<Replacement, TokenError> {
+            self.1.replace_token(self.1.current_token().as_ref(), context).await?;
+            Ok(Replacement::issued(Token::new(self.0.issue("service").id_token())?))
+        }
+    }
+    let (world, tokens, _) = World::start(|state| state.jwts = true).await;
+    let first = Token::new(world.issue("service").id_token()).unwrap();
+    world.rule(|_, token| if token == "service-2" { Reject } else { Serve });
+    call(&world.channel(AuthLayer::new(Exchange(world.clone(), tokens, first))), "Good")
+        .await
+        .unwrap();
+}

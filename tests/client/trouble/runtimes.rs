@@ -74,3 +74,17 @@ fn one_that_waits_for_the_idle_runtimes_timer_ends_by_the_refresh_timeout() {
     std::thread::sleep(ms(300));
     assert_eq!(other.block_on(promptly(tokens.get())).unwrap().expose(), "id-2");
 }
+
+#[test]
+fn a_refresh_that_others_wait_for_goes_with_its_runtime() {
+    let ((builder, _), wrapper) = (rotating(), runtime());
+    let tokens = builder.build();
+    assert!(wrapper.block_on(async { timeout(ms(20), tokens.get()).await }).is_err());
+    let (result, ()) = runtime().block_on(async {
+        tokio::join!(promptly(tokens.get()), async {
+            sleep(ms(600)).await;
+            wrapper.shutdown_background();
+        })
+    });
+    assert!(result.unwrap_err().to_string().ends_with("no Tokio runtime is running"));
+}

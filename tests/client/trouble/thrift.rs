@@ -1,11 +1,14 @@
 //! Requests that are always refused cost few tokens, and take nothing from other calls.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+
 use futures_util::StreamExt as _;
 use futures_util::future::join_all;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 use tonic::Request;
 use tonic_reauth::TokenErrorKind::RejectedAgain;
-use tonic_reauth::{AuthLayer, CallProvider, SourceError, TokenManager};
+use tonic_reauth::*;
 
 use super::local::{ms, timed};
 use super::scripted::Verdict::*;
@@ -167,4 +170,73 @@ async fn a_new_tenants_first_call_is_sent_again_on_a_channel_that_is_in_use() {
     world.rule(|_, _| NoConnection);
     call(&world.channel(AuthLayer::new(tenant)), "Good").await.unwrap_err();
     assert_eq!(world.take_sent().len(), 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_source_that_repeats_a_revoked_token_is_still_asked_when_it_has_another() {
+    for ready in [3, 10, 30, 100] {
+        let (world, start, asked) = (World::default(), Instant::now(), Arc::new(AtomicU32::new(0)));
+        let count = asked.clone();
+        let source = source_fn(move |_| {
+            count.fetch_add(1, SeqCst);
+            async move {
+                Ok(CachedTokens::new(if start.elapsed().as_secs() < ready { "a" } else { "b" }))
+            }
+        });
+        let channel = world.channel(AuthLayer::new(TokenManager::builder(source).build()));
+        call(&channel, "Good").await.unwrap();
+        world.rule(|_, token| if token == "a" { Reject } else { Serve });
+        while call(&channel, "Good").await.is_err() {
+            sleep(ms(100)).await;
+        }
+        assert!(start.elapsed().as_secs() <= ready + 7, "{ready}: {:?}", start.elapsed());
+        assert!(u64::from(asked.load(SeqCst)) <= 16 + ready / 4);
+    }
+}
+
+/// Says that each token existed already. Its tokens count up to the second field.
+struct Adopting(AtomicU32, u32);
+
+impl CurrentTokenProvider for Adopting {
+    fn current_token(&self) -> Option<Token> {
+        Token::new(self.0.load(SeqCst).min(self.1).to_string()).ok()
+    }
+
+    async fn replace_token(
+        &self,
+        _: Option<&Token>,
+        _: TokenRefreshContext,
+    ) -> Result<Replacement, TokenError> {
+        sleep(ms(100)).await;
+        self.0.fetch_add(1, SeqCst);
+        Ok(Replacement::adopted(self.current_token().unwrap()))
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_provider_that_always_has_another_token_causes_no_loop() {
+    let world = World::default();
+    world.rule(|_, _| Reject);
+    let channel = world.channel(AuthLayer::new(Adopting(0.into(), u32::MAX)));
+    for (longest, most) in [(5800, 30), (200, 3)] {
+        timeout(ms(longest + 1), call(&channel, "Good")).await.unwrap().unwrap_err();
+        assert!(world.take_sent().len() <= most);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_stream_ends_once_its_provider_has_no_other_token() {
+    let world = World::default();
+    world.rule(|_, _| Reject);
+    let mut stream = feed(&world.channel(AuthLayer::new(Adopting(0.into(), 1))));
+    let end = timeout(ms(60_000), stream.next()).await.unwrap().unwrap().unwrap_err();
+    assert_eq!((kind(&end), world.take_sent().len()), (Some(RejectedAgain), 2));
+}
+
+#[tokio::test(start_paused = true)]
+async fn with_no_patience_the_one_retry_has_a_new_token() {
+    let (world, tokens, _) = World::start(|_| {}).await;
+    tokens.refresh_and_get().await.unwrap();
+    world.rule(|_, token| if token == "alice-3" { Serve } else { Reject });
+    call(&world.channel(AuthLayer::new(tokens).patience(ms(0))), "Good").await.unwrap();
 }
