@@ -7,8 +7,8 @@ use http::header::AUTHORIZATION;
 
 use super::coordinator::Coordinator;
 use super::state::State;
+use super::state::decision::Want;
 use super::state::status::{StatusSubscription, TokenStatus};
-use super::state::want::Want;
 use crate::provider::{CurrentTokenProvider, Need, Replacement};
 use crate::source::TokenSource;
 use crate::token::{CachedTokens, Token, TokenError, TokenRefreshContext, Verdict};

@@ -28,8 +28,8 @@ pub(crate) struct Succession {
 }
 
 impl Succession {
-    pub(crate) fn login(&self) -> &Login {
-        &self.login
+    pub(crate) fn login(&self) -> Login {
+        self.login.clone()
     }
 
     /// Whether a call that begins now belongs to the login of `token`.
