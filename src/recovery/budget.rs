@@ -30,11 +30,15 @@ impl Budget {
         let wasted = |span| {
             self.0.iter().filter(move |(at, own)| now < *at + span && !own.has(Verdict::Helped))
         };
+        let [.., (longest, ..)] = THRIFT;
+        let has_paused =
+            |(count, &(at, _)): (usize, &(Instant, Token))| at + PAUSES.max * count as u32 <= now;
         // A source that gives the same token again, as a file does, is asked ever more slowly. At full speed
         // the budget would be gone before the source has another.
-        let [.., (longest, ..)] = THRIFT;
-        let repeats = wasted(longest).filter(|(_, own)| own == rejected).enumerate().last();
-        repeats.is_none_or(|(count, (at, _))| *at + PAUSES.max * count as u32 <= now)
+        let repeat = wasted(longest).filter(|(_, own)| own == rejected).enumerate().last();
+        // The weakest claim gets no burst either.
+        let last = wasted(longest).enumerate().last().filter(|_| claim == Claim::Unlikely);
+        repeat.into_iter().chain(last.map(|(count, own)| (count.min(2), own))).all(has_paused)
             && THRIFT.into_iter().all(|(span, most, reserve)| {
                 wasted(span).count() + reserve * (claim as usize) < most
             })
@@ -45,5 +49,55 @@ impl Budget {
         let [.., (longest, ..)] = THRIFT;
         self.0.retain(|(at, token)| now < *at + longest && !token.has(Verdict::Helped));
         self.0.push((now, token));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::Claim::*;
+    use super::*;
+
+    /// The tenths of a second at which a caller who asks all the time gets a token.
+    fn grants(claim: Claim, tenths: u32, token: impl Fn(usize) -> Token) -> Vec<u32> {
+        let (mut budget, start, mut times) = (Budget::default(), Instant::now(), Vec::new());
+        for tenth in 0..=tenths {
+            let now = start + Duration::from_millis(100) * tenth;
+            if budget.allows(&token(times.len()), claim, now) {
+                times.push(tenth);
+                budget.charge(token(times.len()), now);
+            }
+        }
+        assert!(budget.0.len() <= 15);
+        times
+    }
+
+    fn numbered(number: usize) -> Token {
+        Token::new(number.to_string()).unwrap()
+    }
+
+    #[test]
+    fn each_claim_leaves_some_to_the_stronger_ones() {
+        let counts = |tenths| {
+            [Stopped, Working, New, Unlikely].map(|claim| grants(claim, tenths, numbered).len())
+        };
+        assert_eq!(
+            [19, 20, 599, 600].map(counts),
+            [[8, 7, 6, 4], [9, 8, 7, 4], [15, 13, 11, 9], [16, 14, 12, 10]]
+        );
+    }
+
+    #[test]
+    fn a_token_that_helped_is_free() {
+        let helped =
+            |number| Some(numbered(number)).inspect(|own| own.note(Verdict::Helped)).unwrap();
+        assert_eq!(grants(Unlikely, 99, helped).len(), 100);
+    }
+
+    #[test]
+    fn the_same_token_is_fetched_ever_more_slowly() {
+        assert_eq!(grants(Working, 80, |_| numbered(0)), [0, 1, 6, 16, 31, 51, 76]);
+        assert_eq!(grants(Unlikely, 40, numbered), [0, 1, 6, 16, 26, 36]);
     }
 }

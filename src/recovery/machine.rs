@@ -283,3 +283,6 @@ impl Machine {
         self.limits.patience.saturating_add(PAUSES.max)
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -218,3 +218,97 @@ impl Reconnects {
         self.rejected.at_once && limits.max_rejections.is_none() && self.is_over(limits)
     }
 }
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The wait in milliseconds after each end of a call that lasted so long, until the stream ends.
+    fn waits(limits: StreamLimits, can_search: bool, ends: &[(End, u64)]) -> Vec<u128> {
+        let (mut reconnects, limits) = (Reconnects::default(), &limits);
+        let waits = ends.iter().map_while(|&(end, millis)| {
+            let life = Life { lasted: Duration::from_millis(millis), delivered: millis > 0 };
+            if !matches!(end, End::NoneWorked | End::NoOther | End::ProviderIsDown) {
+                reconnects.note_life(limits, life, end);
+            }
+            match reconnects.after(limits, life, end, can_search, 0.5) {
+                Reopen::After(wait) | Reopen::SearchAfter(wait) => Some(wait.as_millis()),
+                Reopen::Never => None,
+            }
+        });
+        waits.collect()
+    }
+
+    fn rejected(may_pass: bool) -> (End, u64) {
+        (End::Rejected { may_pass }, 0)
+    }
+
+    #[test]
+    fn a_connection_that_served_reopens_at_once_and_the_next_failure_backs_off() {
+        let ends =
+            [(End::Lost, 1000), (End::Lost, 999), (End::Interrupted, 1000), (End::Lost, 1500)];
+        let default = StreamLimits::default();
+        assert_eq!(waits(default, true, &ends), [50, 900, 1800, 50]);
+        assert_eq!(
+            waits(StreamLimits { backoff_is_set: true, ..default }, true, &ends),
+            [900, 1800, 3600, 7200]
+        );
+        assert_eq!(
+            waits(StreamLimits { max_reconnects: Some(3), ..default }, true, &ends).len(),
+            3
+        );
+        assert_eq!(
+            waits(default, true, &[(End::Lost, 1), (End::Lost, 30_000), (End::Lost, 1)]),
+            [900, 50, 900]
+        );
+    }
+
+    #[test]
+    fn by_default_only_rejections_that_will_not_pass_end_a_stream() {
+        let searches = |may_pass| {
+            let ends = [rejected(may_pass), (End::NoneWorked, 0)].repeat(6);
+            waits(StreamLimits::default(), true, &ends)
+                .into_iter()
+                .skip(1)
+                .step_by(2)
+                .collect::<Vec<_>>()
+        };
+        assert_eq!(searches(true), [900, 1800, 3600, 4500, 4500, 4500]);
+        assert_eq!(searches(false), [900, 1800, 3600, 7200]);
+        let no_other = [[rejected(true)].as_slice(), &[(End::NoOther, 0); 9]].concat();
+        assert_eq!(waits(StreamLimits::default(), true, &no_other), [0, 900, 1800, 3600, 7200]);
+        let unseen = [[rejected(true)].as_slice(), &[rejected(false); 9]].concat();
+        assert_eq!(waits(StreamLimits::default(), false, &unseen).len(), 10);
+    }
+
+    #[test]
+    fn a_search_is_paced_and_counted_only_by_a_users_settings() {
+        let (default, ends) = (
+            StreamLimits::default(),
+            [[rejected(true); 4].as_slice(), &[(End::NoneWorked, 0)]].concat(),
+        );
+        assert_eq!(waits(default, true, &ends), [0, 0, 0, 0, 900]);
+        assert_eq!(
+            waits(StreamLimits { backoff_is_set: true, ..default }, true, &ends),
+            [0, 900, 1800, 3600, 0]
+        );
+        let two = StreamLimits { max_rejections: Some(2), ..default };
+        assert_eq!(waits(two, true, &ends), [0]);
+        assert_eq!(waits(two, true, &[rejected(true), (End::NoneWorked, 0)]), [0, 900]);
+        assert_eq!(
+            waits(two, true, &[rejected(true), (End::ProviderIsDown, 0), rejected(true)]),
+            [0, 900, 0]
+        );
+    }
+
+    #[test]
+    fn calls_that_are_cut_at_once_are_spaced_out_and_refusals_by_message_end_the_stream() {
+        let (default, cut) =
+            (StreamLimits::default(), |millis| (End::Rejected { may_pass: true }, millis));
+        assert_eq!(
+            waits(default, true, &[50, 50, 50, 50, 50, 250, 50].map(cut)),
+            [0, 0, 0, 0, 200, 0, 0]
+        );
+        assert_eq!(waits(default, true, &[(End::RejectedByMessage, 50); 9]), [0, 900, 1800, 3600]);
+        assert_eq!(waits(default, true, &[(End::RejectedByMessage, 1000); 9]), [0; 9]);
+    }
+}

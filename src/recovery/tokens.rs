@@ -19,3 +19,29 @@ pub(crate) fn worth_keeping(earlier: impl IntoIterator<Item = Snapshot>) -> Vec<
     }
     kept.into_iter().map(|own| own.token).collect()
 }
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+    use crate::token::Standing::*;
+
+    #[test]
+    fn the_newest_of_each_standing_is_kept_and_a_few_that_may_be_late() {
+        let kept = |earlier: &[(Standing, u64)]| {
+            let snapshots = earlier.iter().enumerate().map(|(index, &(standing, age))| {
+                let (token, age) =
+                    (Token::new(index.to_string()).unwrap(), Some(Duration::from_secs(age)));
+                Snapshot { token, standing, disputed: false, age, doubted_for: None }
+            });
+            worth_keeping(snapshots).iter().map(Token::expose).collect::<String>()
+        };
+        assert_eq!(
+            kept(&[(Expired, 0), (Revoked, 9), (Accepted, 9), (Revoked, 9), (Accepted, 9)]),
+            "12"
+        );
+        assert_eq!(kept(&[(Revoked, 0), (Revoked, 4), (Revoked, 5)]), "01");
+        assert_eq!(kept(&[[(Unknown, 9); 5].as_slice(), &[(Accepted, 9)]].concat()), "01235");
+    }
+}

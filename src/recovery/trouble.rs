@@ -78,6 +78,33 @@ mod tests {
     use super::*;
 
     #[test]
+    fn only_a_route_that_works_and_has_refused_no_other_token_revokes_one() {
+        let [a, b] = ["a", "b"].map(|text| Token::new(text).unwrap());
+        let revokes = |has_worked, refused: &[&Token], had_worked| {
+            let refused = refused.iter().copied().cloned().collect();
+            RouteRecord { has_worked, refused, ..RouteRecord::default() }.verdict(&a, had_worked)
+                == Verdict::Revoked
+        };
+        assert!(revokes(true, &[], true) && revokes(true, &[&a], true));
+        assert!(
+            !revokes(false, &[], true) && !revokes(true, &[], false) && !revokes(true, &[&b], true)
+        );
+    }
+
+    #[test]
+    fn a_route_goes_back_unless_the_older_token_is_the_one_that_it_rejected_last() {
+        let [old, new, other] = ["old", "new", "other"].map(|text| Token::new(text).unwrap());
+        let goes_back = |refused: &[&Token]| {
+            let refused = refused.iter().copied().cloned().collect();
+            RouteRecord { refused, ..RouteRecord::default() }.prefers(&old, &new)
+        };
+        assert!(goes_back(&[&old]));
+        old.note(Verdict::Doubted);
+        assert!(goes_back(&[]) && goes_back(&[&other, &new, &old]));
+        assert!(!goes_back(&[&old]) && !goes_back(&[&other, &old, &new]));
+    }
+
+    #[test]
     fn short_calls_add_up_unless_they_are_far_apart() {
         let (start, secs) = (Instant::now(), Duration::from_secs);
         let hopeless = |calls: &[(u64, u64)]| {

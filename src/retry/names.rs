@@ -36,3 +36,37 @@ pub(super) fn are_alike(a: &str, b: &str) -> bool {
         && differences.next().is_none_or(|(index, _)| index > 1)
         && differences.next().is_none()
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn paths_are_alike_if_they_differ_by_ids() {
+        for (other, alike) in [
+            ("GET /users/8/keys", true),
+            ("GET /users/ann/keys", true),
+            ("GET /users/8/mail", true),
+            ("GET /users/ann/mail", false),
+            ("GET /teams/7/keys", false),
+            ("PUT /users/7/keys", false),
+            ("GET /users/7", false),
+        ] {
+            assert_eq!(are_alike("GET /users/7/keys", other), alike, "{other}");
+        }
+        assert!(!are_alike("/a.Users/Get", "/a.Users/List"));
+    }
+
+    #[test]
+    fn routes_spread_over_the_bits_and_ids_do_not() {
+        let count = |name: fn(char) -> String| {
+            ('a'..='z').fold(0, |all, own| all | bit(&name(own))).count_ones()
+        };
+        assert!(
+            count(|own| format!("/a.Users/Get{own}")) >= 16
+                && count(|own| format!("GET /{own}/details/1")) >= 16
+        );
+        assert!(count(|own| format!("/{}.Users/GetAll", "a".repeat(own as usize))) >= 16);
+        assert_eq!(count(|own| format!("GET /users/{own}1")), 1);
+    }
+}

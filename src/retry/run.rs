@@ -181,6 +181,7 @@ impl Retry {
         &mut self,
         answer: Result<Replacement, TokenError>,
     ) -> Result<Answer, TokenError> {
+        self.route.membership.check()?;
         self.outage = answer.as_ref().err().filter(|error| error.passes_after().is_some()).cloned();
         let (answer, token) = match answer {
             Ok(replacement) => (replacement.answer(), replacement.into_token()),
