@@ -54,7 +54,7 @@ impl TokenManager {
             Some(token) => token,
             None => self.obtain(Want::Any).await?,
         };
-        Ok(token.stand_ins().next().unwrap_or(token))
+        Ok(token.stand_ins().next().map_or(token, |older| older.token))
     }
 
     /// For the application itself, which takes the token of whoever is logged in.

@@ -11,7 +11,7 @@ use tokio::time::Instant;
 use super::budget::Claim;
 use super::events::{Answer, Cause, Demand, Event, Facts, Limits, Rejection, Step, Urgency};
 use super::numbers::{ASKS, LAST_ATTEMPT, OUTAGE, PAUSES, REMEMBERED, TOKENS, YOUTH};
-use super::trouble::Trouble;
+use super::trouble::{Streak, Trouble};
 use crate::token::{Snapshot, Standing, Token};
 
 #[derive(Debug)]
@@ -151,7 +151,7 @@ impl Machine {
         if self.retries_left() == 0 {
             return Some(Step::GiveUp);
         }
-        let is_usable = |own: &Snapshot| own.standing.is_usable() && !facts.route.shuns(&own.token);
+        let is_usable = |own: &Snapshot| own.standing.is_usable() && !facts.route.shuns(own);
         let was_given = matches!(self.answer, Some(Answer::Issued | Answer::Adopted));
         let may_go_back = self.rejections <= 1 && !self.limits.patience.is_zero();
         let due = facts.tokens.iter().enumerate().filter(|&(index, own)| {
@@ -192,13 +192,15 @@ impl Machine {
         // The longer new tokens have not helped the route, the more rarely a call that does not wait gets one.
         let paced =
             suspect && !self.is_patient(Trouble::Rejection) && !self.limits.patience.is_zero();
-        if paced { youth.max(OUTAGE.max.min(facts.route.refused_for / 3)) } else { youth }
+        let refused_for = facts.route.streak.map_or(Duration::ZERO, Streak::length);
+        if paced { youth.max(OUTAGE.max.min(refused_for / 3)) } else { youth }
     }
 
     fn demand(&self, facts: &Facts) -> Demand {
         let (suspect, has_worked) = (self.is_suspect(facts), facts.route.has_worked);
         let hopeless = self.hopeless.contains(&Trouble::Rejection);
-        let silent = facts.tokens.first().is_some_and(|own| own.doubted_for >= Some(PAUSES.max));
+        let doubted = facts.tokens.first().and_then(|own| own.doubted);
+        let silent = doubted.is_some_and(|since| since + PAUSES.max <= facts.now);
         let claim = match has_worked {
             _ if self.last_rejection.cut || suspect && (hopeless || !has_worked) => Claim::Unlikely,
             true if silent && !suspect => Claim::Stopped,

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use crate::token::{Token, Verdict};
+use crate::token::{Snapshot, Token, Verdict};
 
 /// What keeps a call from succeeding.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -48,9 +48,9 @@ impl Streak {
 #[derive(Clone, Debug, Default)]
 pub(crate) struct RouteRecord {
     pub(crate) has_worked: bool,
-    /// The tokens that it has rejected since its last success, latest first, and for how long it has.
+    /// The tokens that it has rejected since its last success, latest first, and when it did.
     pub(crate) refused: Vec<Token>,
-    pub(crate) refused_for: Duration,
+    pub(crate) streak: Option<Streak>,
 }
 
 impl RouteRecord {
@@ -62,14 +62,15 @@ impl RouteRecord {
     }
 
     /// Whether the route has rejected `token`, and nobody has accepted it since.
-    pub(crate) fn shuns(&self, token: &Token) -> bool {
-        self.refused.contains(token) && token.has(Verdict::Doubted)
+    pub(crate) fn shuns(&self, own: &Snapshot) -> bool {
+        let since_then = own.doubted.zip(self.streak).is_some_and(|(at, route)| at <= route.last);
+        since_then && self.refused.contains(&own.token)
     }
 
     /// Whether `older` is the better bet. If the route shuns both, they take turns.
-    pub(crate) fn prefers(&self, older: &Token, newest: &Token) -> bool {
-        !self.shuns(older)
-            || self.refused.iter().find(|&own| own == older || own == newest) == Some(newest)
+    pub(crate) fn prefers(&self, older: &Snapshot, newest: &Token) -> bool {
+        let last = self.refused.iter().find(|&own| *own == older.token || own == newest);
+        !self.shuns(older) || last == Some(newest)
     }
 }
 
@@ -94,14 +95,19 @@ mod tests {
     #[test]
     fn a_route_goes_back_unless_the_older_token_is_the_one_that_it_rejected_last() {
         let [old, new, other] = ["old", "new", "other"].map(|text| Token::new(text).unwrap());
-        let goes_back = |refused: &[&Token]| {
+        let now = Instant::now();
+        let goes_back = |refused: &[&Token], doubted| {
             let refused = refused.iter().copied().cloned().collect();
-            RouteRecord { refused, ..RouteRecord::default() }.prefers(&old, &new)
+            let route = RouteRecord {
+                has_worked: true,
+                refused,
+                streak: Some(Streak { since: now, last: now }),
+            };
+            route.prefers(&Snapshot { doubted, ..old.snapshot(now, std::time::UNIX_EPOCH) }, &new)
         };
-        assert!(goes_back(&[&old]));
-        old.note(Verdict::Doubted);
-        assert!(goes_back(&[]) && goes_back(&[&other, &new, &old]));
-        assert!(!goes_back(&[&old]) && !goes_back(&[&other, &old, &new]));
+        assert!(goes_back(&[&old], None) && goes_back(&[&old], Some(now + Duration::from_secs(1))));
+        assert!(goes_back(&[], Some(now)) && goes_back(&[&other, &new, &old], Some(now)));
+        assert!(!goes_back(&[&old], Some(now)) && !goes_back(&[&other, &old, &new], Some(now)));
     }
 
     #[test]

@@ -147,13 +147,9 @@ impl Route {
         let memory = self.account.memory.lock();
         let entry =
             memory.entries.iter().find(|own| own.route.is_some() && own.concerns(&self.name));
-        let (refused, refused_for) =
-            entry.map(|own| (own.refused.clone(), own.streak.length())).unwrap_or_default();
-        RouteRecord {
-            has_worked: memory.worked & names::bit(&self.name) != 0,
-            refused,
-            refused_for,
-        }
+        let refused = entry.map(|own| own.refused.clone()).unwrap_or_default();
+        let has_worked = memory.worked & names::bit(&self.name) != 0;
+        RouteRecord { has_worked, refused, streak: entry.map(|own| own.streak) }
     }
 
     /// The troubles that have outlasted a patience. A route that has never worked has those of its like. If

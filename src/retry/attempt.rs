@@ -45,7 +45,7 @@ impl Attempt {
     pub(crate) fn first(newest: Token, route: &Route, replayable: Replayable) -> Self {
         let older = newest.stand_ins().find(|own| route.record().prefers(own, &newest));
         let older = older.filter(|_| replayable == Replayable::No || !take_trial(&newest));
-        Self::with(older.unwrap_or_else(|| newest.clone()), newest, false)
+        Self::with(older.map_or_else(|| newest.clone(), |own| own.token), newest, false)
     }
 
     /// The token to send.

@@ -139,26 +139,24 @@ impl Token {
     }
 
     pub(crate) fn snapshot(&self, now: Instant, wall: SystemTime) -> Snapshot {
-        let since = |at: Option<Instant>| at.map(|at| now.saturating_duration_since(at));
-        let (age, doubted_for) =
-            self.origin(|origin| (since(origin.issued), since(origin.doubted)));
+        let (issued, doubted) = self.origin(|origin| (origin.issued, origin.doubted));
+        let age = issued.map(|at| now.saturating_duration_since(at));
         let standing = if self.is_expired_at(wall) { Standing::Expired } else { self.standing() };
         Snapshot {
             token: self.clone(),
             standing,
             disputed: self.has(Verdict::Disputed),
             age,
-            doubted_for,
+            doubted,
         }
     }
 
     /// The older tokens that could be sent while the servers do not know this one.
-    pub(crate) fn stand_ins(&self) -> impl Iterator<Item = Self> + use<> {
+    pub(crate) fn stand_ins(&self) -> impl Iterator<Item = Snapshot> + use<> {
         let unknown = self.standing() == Standing::Unknown;
         let older = if unknown { self.origin(|origin| origin.older.clone()) } else { Vec::new() };
-        older
-            .into_iter()
-            .filter(|own| own.standing().is_usable() && !own.is_expired_at(wall_clock()))
+        let older = older.into_iter().map(|own| own.snapshot(Instant::now(), wall_clock()));
+        older.filter(|own| own.standing.is_usable())
     }
 }
 
@@ -169,8 +167,8 @@ pub(crate) struct Snapshot {
     pub(crate) standing: Standing,
     pub(crate) disputed: bool,
     pub(crate) age: Option<Duration>,
-    /// For how long it has only been rejected.
-    pub(crate) doubted_for: Option<Duration>,
+    /// Since when it has only been rejected.
+    pub(crate) doubted: Option<Instant>,
 }
 
 fn header(bytes: Bytes) -> Option<HeaderValue> {

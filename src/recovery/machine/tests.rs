@@ -21,7 +21,7 @@ struct Call {
 
 fn token(number: usize, standing: Standing, age: Option<u64>) -> Snapshot {
     let token = Token::new(number.to_string()).unwrap();
-    Snapshot { token, standing, disputed: false, age: age.map(ms), doubted_for: None }
+    Snapshot { token, standing, disputed: false, age: age.map(ms), doubted: None }
 }
 
 impl Call {
@@ -186,7 +186,8 @@ fn a_hopeless_call_does_not_wait_and_gets_a_token_ever_more_rarely() {
         let mut call = Call::new(tokens);
         call.machine.hopeless.push(Trouble::Rejection);
         call.facts.route.refused = ["a", "b"].map(|text| Token::new(text).unwrap()).into();
-        call.facts.route.refused_for = ms(refused_for);
+        call.facts.route.streak =
+            Some(Streak { since: call.start, last: call.start + ms(refused_for) });
         call.run()
     };
     assert_eq!(hopeless(&[(Accepted, 1999)], 6000), "");
@@ -260,7 +261,8 @@ fn the_claim_falls_as_the_route_rejects_more_tokens() {
     ] {
         let mut call = limited(5000, Some(2));
         (call.facts.route.has_worked, call.how.cut) = (has_worked, cut);
-        call.facts.tokens[0].doubted_for = Some(ms(doubted_for));
+        call.facts.tokens[0].doubted = Some(call.start);
+        call.pass(ms(doubted_for));
         call.machine.hopeless.extend(hopeless.then_some(Trouble::Rejection));
         call.run();
         let urgency = if hopeless { Urgency::Normal } else { Urgency::Patient };
