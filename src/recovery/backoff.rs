@@ -41,5 +41,6 @@ mod tests {
     #[test]
     fn jitter_only_shortens() {
         assert_eq!(BACKOFF.delay_with(3, 1.0), Duration::from_millis(800));
+        assert!((800..=1000).contains(&BACKOFF.delay(3).as_millis()));
     }
 }

@@ -66,6 +66,12 @@ mod tests {
         assert_eq!([300, 8, 3000].map(spread), [30, 2, 1]);
     }
 
+    #[test]
+    fn an_overlap_may_last_until_the_expiry_and_ten_minutes_at_most() {
+        let longest = |left: u32| TimeLeft(Some(left * SECOND)).longest_overlap().as_secs();
+        assert_eq!([8, 3000].map(longest), [8, 600]);
+    }
+
     proptest! {
         #![proptest_config(crate::seeded())]
 

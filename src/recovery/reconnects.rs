@@ -301,6 +301,25 @@ mod tests {
     }
 
     #[test]
+    fn only_the_default_limit_on_messages_counts_as_giving_up_on_refusals() {
+        for (end, count, max_rejections, expected) in [
+            (End::RejectedByMessage, 5, None, true),
+            (End::RejectedByMessage, 4, None, false),
+            (End::RejectedByMessage, 5, Some(5), false),
+            (End::Rejected { may_pass: false }, 5, None, false),
+        ] {
+            let limits = StreamLimits { max_rejections, ..StreamLimits::default() };
+            let mut reconnects = Reconnects::default();
+            for _ in 0..count {
+                reconnects.note_life(&limits, Life::default(), end);
+                reconnects.after(&limits, Life::default(), end, false, 0.0);
+            }
+            assert_eq!(reconnects.has_given_up_on_refusals(&limits), expected, "{end:?} {count}");
+            assert!(end.is_rejection() && !End::ProviderIsDown.is_rejection());
+        }
+    }
+
+    #[test]
     fn calls_that_are_cut_at_once_are_spaced_out_and_refusals_by_message_end_the_stream() {
         let (default, cut) =
             (StreamLimits::default(), |millis| (End::Rejected { may_pass: true }, millis));

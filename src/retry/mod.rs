@@ -8,6 +8,8 @@ mod attempt;
 mod extensions;
 mod names;
 mod run;
+#[cfg(test)]
+mod tests;
 
 pub(crate) use self::account::{Account, Route};
 pub(crate) use self::attempt::{Attempt, Replayable};

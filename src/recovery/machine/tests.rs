@@ -294,3 +294,15 @@ fn the_cause_says_whether_other_tokens_were_rejected_or_exist() {
         assert_eq!(call.machine.cause(&call.facts), Cause { again, no_other });
     }
 }
+
+#[test]
+fn an_unknown_newest_token_is_sent_by_a_call_that_can_wait_or_that_was_given_it() {
+    let newest = Step::Send(Token::new("1").unwrap());
+    for patient in [true, false] {
+        let mut call = Call::new(&[(Unknown, 0), (Accepted, 9000)]);
+        call.machine.limits.max_retries = (!patient).then_some(1);
+        let event = call.rejection(Token::new("0").unwrap());
+        assert_eq!(call.machine.on(event, &call.facts) == newest, patient);
+        assert_eq!(call.machine.on(Event::Answered(Answer::Issued), &call.facts), newest);
+    }
+}
