@@ -87,6 +87,7 @@ async fn now_and_then_one_replayable_call_tries_an_unknown_token_and_the_others_
     let route = route(&Account::new(Arc::new(new.clone())), "/a.B/C");
     let tries = |replayable| *Attempt::first(new.clone(), &route, replayable).token() == new;
     assert!(!tries(Replayable::Yes));
+    assert_eq!(*Attempt::first(new.clone(), &route, Replayable::No).newest(), new);
     sleep(YOUTH).await;
     assert_eq!([Replayable::No, Replayable::Yes, Replayable::Yes].map(tries), [false, true, false]);
 }
@@ -104,4 +105,6 @@ async fn a_token_that_a_users_provider_has_issued_is_given_time() {
         assert_eq!(attempt.token().expose(), "1");
     }
     assert_eq!(retry.hindrance().unwrap(), "the server had rejected the token");
+    attempt.note_accepted(&account, "/a.B/C");
+    assert!(attempt.token().has(Verdict::Helped));
 }

@@ -25,7 +25,7 @@ async fn refused_methods_stay_within_the_budget_and_leave_a_refresh_for_one_that
         let refused = join_all((0..3000).map(async |index: u32| {
             sleep(ms(20) * index).await;
             let method = format!("Bad{}", index % methods);
-            if index % 3 == 0 {
+            if index.is_multiple_of(3) {
                 call_once(&channel, &method).await
             } else {
                 call(&channel, &method).await
@@ -110,11 +110,12 @@ async fn one_call_asks_a_person_to_log_in_once() {
             assert!(timeout(ms(120_000), feed(&channel).next()).await.is_err());
         } else {
             let refuse_each_refresh = async {
-                while case == "dead refresh token" {
-                    world.state().failures = vec![SourceError::rejected("dead")];
+                loop {
+                    if case == "dead refresh token" {
+                        world.state().failures = vec![SourceError::rejected("dead")];
+                    }
                     sleep(ms(50)).await;
                 }
-                std::future::pending().await
             };
             let status = tokio::select! { biased; () = refuse_each_refresh => unreachable!(), result = call(&channel, "Good") => result.unwrap_err() };
             let cause =
