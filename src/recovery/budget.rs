@@ -16,8 +16,11 @@ pub(crate) enum Claim {
     Working,
     /// The route has never worked, but has rejected no other token.
     New,
-    /// New tokens have not helped the route, or it took the token before it rejected it.
+    /// New tokens have not helped the route.
     Unlikely,
+    /// The route took the token before it rejected it. Nothing will show whether a refresh helped, and if
+    /// the token is dead, the next call's rejection makes a stronger claim.
+    Cut = 6,
 }
 
 /// The tokens that rejections have bought lately.
@@ -36,7 +39,7 @@ impl Budget {
         // A source that gives the same token again, as a file does, is asked ever more slowly. At full speed
         // the budget would be gone before the source has another.
         let repeat = wasted(longest).filter(|(_, own)| own == rejected).enumerate().last();
-        // The weakest claim gets no burst either.
+        // An unlikely claim gets no burst either.
         let last = wasted(longest).enumerate().last().filter(|_| claim == Claim::Unlikely);
         repeat.into_iter().chain(last.map(|(count, own)| (count.min(2), own))).all(has_paused)
             && THRIFT.into_iter().all(|(span, most, reserve)| {
@@ -80,11 +83,12 @@ mod tests {
     #[test]
     fn each_claim_leaves_some_to_the_stronger_ones() {
         let counts = |tenths| {
-            [Stopped, Working, New, Unlikely].map(|claim| grants(claim, tenths, numbered).len())
+            [Stopped, Working, New, Unlikely, Cut]
+                .map(|claim| grants(claim, tenths, numbered).len())
         };
         assert_eq!(
             [19, 20, 599, 600].map(counts),
-            [[8, 7, 6, 4], [9, 8, 7, 4], [15, 13, 11, 9], [16, 14, 12, 10]]
+            [[8, 7, 6, 4, 2], [9, 8, 7, 4, 3], [15, 13, 11, 9, 3], [16, 14, 12, 10, 4]]
         );
     }
 

@@ -199,11 +199,16 @@ impl Machine {
     fn demand(&self, facts: &Facts) -> Demand {
         let (suspect, has_worked) = (self.is_suspect(facts), facts.route.has_worked);
         let hopeless = self.hopeless.contains(&Trouble::Rejection);
-        let doubted = facts.tokens.first().and_then(|own| own.doubted);
-        let silent = doubted.is_some_and(|since| since + PAUSES.max <= facts.now);
+        let silent = facts
+            .tokens
+            .first()
+            .filter(|own| own.doubted.is_some_and(|at| at + PAUSES.max <= facts.now));
         let claim = match has_worked {
-            _ if self.last_rejection.cut || suspect && (hopeless || !has_worked) => Claim::Unlikely,
-            true if silent && !suspect => Claim::Stopped,
+            _ if self.last_rejection.cut => Claim::Cut,
+            _ if suspect && (!has_worked || hopeless && silent.is_none()) => Claim::Unlikely,
+            true if silent.is_some_and(|own| !suspect || own.standing.has_worked()) => {
+                Claim::Stopped
+            }
             true => Claim::Working,
             false => Claim::New,
         };

@@ -257,7 +257,7 @@ fn the_claim_falls_as_the_route_rejects_more_tokens() {
         (true, 500, false, false, Stopped, Working),
         (false, 500, false, false, New, Unlikely),
         (true, 0, true, false, Working, Unlikely),
-        (true, 500, false, true, Unlikely, Unlikely),
+        (true, 500, false, true, Cut, Cut),
     ] {
         let mut call = limited(5000, Some(2));
         (call.facts.route.has_worked, call.how.cut) = (has_worked, cut);
@@ -304,5 +304,17 @@ fn an_unknown_newest_token_is_sent_by_a_call_that_can_wait_or_that_was_given_it(
         let event = call.rejection(Token::new("0").unwrap());
         assert_eq!(call.machine.on(event, &call.facts) == newest, patient);
         assert_eq!(call.machine.on(Event::Answered(Answer::Issued), &call.facts), newest);
+    }
+}
+
+#[test]
+fn a_working_route_keeps_its_claim_through_long_trouble_while_nobody_accepts_the_token() {
+    for (standing, claim) in [(Accepted, Claim::Stopped), (Unknown, Claim::Working)] {
+        let mut call = Call::new(&[(standing, 9000)]);
+        call.machine.hopeless.push(Trouble::Rejection);
+        call.facts.route.refused = ["a", "b"].map(|text| Token::new(text).unwrap()).into();
+        (call.facts.route.has_worked, call.facts.tokens[0].doubted) = (true, Some(call.start));
+        call.pass(PAUSES.max);
+        assert!(matches!(call.reject_newest(), Step::Ask { demand, .. } if demand.claim == claim));
     }
 }
