@@ -154,6 +154,7 @@ impl State {
     pub(crate) fn invalidate(&mut self) {
         self.touched = true;
         self.withheld = Some(TokenRefreshContext::new(TokenRefreshReason::Manual));
+        self.succession.note_invalidated();
         self.retire_current(None);
     }
 

@@ -45,6 +45,11 @@ impl Succession {
         (self.basis, self.in_doubt) = (None, refreshing);
     }
 
+    /// A service that is told to drop its token may have been pointed at another account.
+    pub(crate) fn note_invalidated(&mut self) {
+        self.basis = self.basis.and(Some(Basis::NewLogin));
+    }
+
     pub(crate) fn note_refresh_ended(&mut self) {
         self.in_doubt = false;
     }

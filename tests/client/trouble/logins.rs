@@ -270,3 +270,21 @@ async fn a_provider_may_exchange_a_managers_token_for_one_of_another_subject() {
         .await
         .unwrap();
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_call_does_not_follow_a_service_to_another_subject_after_invalidate() {
+    let (world, ..) =
+        World::start(|state| (state.jwts, state.no_refresh_token) = (true, true)).await;
+    let (issuer, users) = (world.clone(), Mutex::new(vec!["bob", "alice"]));
+    let source = source_fn(move |_| {
+        std::future::ready(Ok(issuer.issue(users.lock().unwrap().pop().unwrap())))
+    });
+    let tokens = TokenManager::builder(source).build();
+    let channel = world.channel(AuthLayer::new(tokens.clone()));
+    world.rule(only_bob(Reject, Serve));
+    let (result, ()) = tokio::join!(call(&channel, "Good"), async {
+        sleep(ms(200)).await;
+        tokens.invalidate();
+    });
+    assert_ended(&world, &result.unwrap_err());
+}
