@@ -138,7 +138,7 @@ impl ReconnectPolicy {
     /// 429 or 5xx, except 501 and 505.
     ///
     /// A server's own `INTERNAL` or `UNKNOWN` is not transient, and neither is a message that does not
-    /// decode or is over a size limit: resuming would meet the same message again.
+    /// decode, or a message or metadata that is over a size limit: resuming would meet the same again.
     pub fn is_transient(status: &Status) -> bool {
         transient::is_transient(status)
     }

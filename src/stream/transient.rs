@@ -33,16 +33,19 @@ fn http_status(message: &str) -> Option<u16> {
         .ok()
 }
 
-/// Whether `RESOURCE_EXHAUSTED` is about one message's size, which a reconnect would meet again. gRPC gives
-/// a quota the same code, so only the words tell them apart.
+/// Whether `RESOURCE_EXHAUSTED` is about the size of a message or of metadata, which a reconnect would meet
+/// again. gRPC gives a quota the same code, so only the words tell them apart.
 fn is_about_size(message: &str) -> bool {
-    let message = message.to_ascii_lowercase();
+    // After its limit, the C core lists the metadata's names, which can be any words.
+    let message = message.split(");").next().unwrap_or(message).to_ascii_lowercase();
     let has = |words: &[&str]| words.iter().any(|word| message.contains(word));
     let too_large = has(&["larger than", "too large", "too big", "more than 4gb"])
         || (has(&["exceed"]) && has(&["size", "length"]));
     too_large
-        && has(&["message", "frame", "payload", "response", "request", "body"])
-        && !has(&["quota", "rate limit", "queue", "buffer", "backlog", "pool"])
+        && (has(&["message", "frame", "payload", "response", "request", "body"])
+            || has(&["metadata", "header", "trailer"]))
+        // Above its soft limit, a server refuses only some calls, by chance.
+        && !has(&["quota", "rate limit", "soft limit", "queue", "buffer", "backlog", "pool"])
 }
 
 #[cfg(test)]
@@ -63,6 +66,11 @@ mod tests {
                 "Error decompressing: size limit, of 100 bytes, exceeded while decompressing message",
                 false,
             ),
+            ("received metadata size exceeds hard limit (value length 20007 vs. 16384)", false),
+            ("received metadata size exceeds hard limit (18013 vs. 16384);  x-quota:44B", false),
+            ("received initial metadata size exceeds limit", false),
+            ("Header size exceeded max allowed size (8192)", false),
+            ("received metadata size exceeds soft limit (9000 vs. 8192), rejecting some", true),
             ("Quota exceeded for quota metric 'Request size' per minute", true),
             ("request queue size exceeded", true),
             ("etcdserver: too many requests", true),
@@ -107,7 +115,7 @@ mod tests {
 
         #[test]
         fn a_size_is_at_fault_only_if_it_is_a_messages_and_no_quota_is_named(
-            subject in "(?i-u:message|frame|payload|response|request|body)",
+            subject in "(?i-u:message|frame|payload|response|request|body|metadata|header|trailer)",
             excess in "(?i-u:larger than max|too (large|big)|exceeds the size|length exceeded)",
             quota in "(?i-u:quota|rate limit|queue|buffer|backlog|pool)",
             noise in "[0-9():., é]{0,8}",

@@ -79,6 +79,7 @@ async fn an_error_page_or_a_quota_is_passed_and_a_message_that_is_too_large_is_n
     let others = [
         (status(8, "quota exceeded"), Ok(())),
         (status(8, too_large), Err(Code::ResourceExhausted)),
+        (status(8, "received metadata size exceeds hard limit"), Err(Code::ResourceExhausted)),
         (http_error(404), Err(Code::Unimplemented)),
     ];
     for (first, expected) in pages.into_iter().chain(others) {
