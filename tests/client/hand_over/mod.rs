@@ -1,0 +1,4 @@
+//! Hand-overs, on a paused clock.
+
+mod feed;
+mod switching;
