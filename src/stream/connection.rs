@@ -9,7 +9,6 @@ use std::time::Duration;
 use tokio::time::{Instant, Sleep, sleep};
 use tonic::{Code, ConnectError, Status};
 
-use super::policy::ReconnectPolicy;
 use crate::recovery::Life;
 use crate::rt::wall_clock;
 use crate::stream_scope::StreamScope;
@@ -102,15 +101,6 @@ impl Connection {
             message = format!("{message}; {HINT}");
         }
         Ending::Refused(Status::unauthenticated(message))
-    }
-
-    /// Whether the stream is to go on after `ending`.
-    pub(super) fn would_reconnect(&self, ending: &Ending, policy: &ReconnectPolicy) -> bool {
-        match ending {
-            Ending::Clean => policy.reopen_on_end,
-            Ending::Silent(_) | Ending::Refused(_) => true,
-            Ending::Error(status) => self.was_rejected(ending) || (policy.reconnect_if)(status),
-        }
     }
 
     pub(super) fn on_headers(&mut self) {

@@ -86,17 +86,18 @@ impl<M: 'static, I: Hash + Eq + Clone, F: Fn(&M) -> Option<I>> Relay<M, I, F> {
                 }
             },
             (None, Err(ending)) => self.abandon(&overlap, &ending),
-            (Some(ending), Ok(())) if old.connection().would_reconnect(&ending, &setup.policy) => {
-                let how = if overlap.covers(&ending) {
+            // The second call may be why the server ended the first. If not, it will meet the same end.
+            (Some(ending), second) => {
+                let how = if second.is_ok() && overlap.covers(&ending) {
                     Relayed::HandedOver
                 } else {
                     Relayed::Replaced(ending.status())
                 };
                 self.switch(old, overlap, setup, how);
-            }
-            (Some(ending), _) => {
-                self.reset();
-                self.queue.push_back(Relayed::Event(Event::End(ending, None)));
+                if let Err(ending) = second {
+                    self.reset();
+                    self.queue.push_back(Relayed::Event(Event::End(ending, None)));
+                }
             }
         }
     }

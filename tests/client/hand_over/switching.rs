@@ -21,7 +21,6 @@ async fn a_busy_feed_is_delivered_once_and_in_order_whichever_call_is_ahead() {
         Manner { subscribes_after: ms(3000), ..prompt },
         Manner { latency: ms(2500), ..prompt },
         Manner { repeats: 400, ..prompt },
-        Manner { greeting: Some(u64::MAX), ..prompt },
     ] {
         let feed = Feed::with(&[prompt, other, prompt, other]);
         nothing_is_lost(&feed, feed.stream(), |_| Duration::ZERO).await;
@@ -184,6 +183,7 @@ async fn a_lasting_error_or_a_stop_during_a_hand_over_ends_both_calls() {
             while feed.open_calls() < 2 {
                 sleep(ms(1)).await;
             }
+            feed.renew();
             if stop { handle.stop() } else { feed.cut(Status::not_found("gone")) }
         };
         let ((), end) = tokio::join!(server, stream.next());
