@@ -19,7 +19,6 @@ pub(crate) type Opening<M> = BoxFuture<'static, Result<Messages<M>, Status>>;
 pub(crate) trait Opener<M>: Send {
     fn open(&mut self) -> Opening<M>;
     fn advance(&mut self, message: &M);
-    fn has_cursor(&self) -> bool;
     /// A number that grows whenever the open calls are sent a change of topics.
     fn subscriptions(&self) -> u64 {
         0

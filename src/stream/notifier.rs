@@ -224,10 +224,6 @@ where
         (self.advance)(&mut self.writer.lock().cursor, message);
     }
 
-    fn has_cursor(&self) -> bool {
-        size_of::<C>() > 0
-    }
-
     fn subscriptions(&self) -> u64 {
         self.topics.changes()
     }

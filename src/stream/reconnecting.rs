@@ -204,8 +204,4 @@ where
     fn advance(&mut self, message: &M) {
         (self.advance)(&mut self.cursor, message);
     }
-
-    fn has_cursor(&self) -> bool {
-        size_of::<C>() > 0
-    }
 }

@@ -2,6 +2,9 @@
 
 use std::collections::{HashSet, VecDeque};
 use std::hash::Hash;
+use std::time::Duration;
+
+use tokio::time::Instant;
 
 /// How many ids are always kept, for a server that starts a call with messages that it has sent before.
 pub(super) const RECENT: usize = 1024;
@@ -15,9 +18,8 @@ pub(super) struct Ids<I> {
 struct Index<I> {
     ids: HashSet<I>,
     capacity: usize,
-    /// Whether a second call is open, so that ids are collected for it.
-    overlapping: bool,
-    /// How many more new messages in a row show that the last switch will bring no more repeats.
+    /// A repeat can come until then, and until so many more new messages have come in a row.
+    until: Instant,
     countdown: usize,
 }
 
@@ -26,34 +28,17 @@ impl<I: Hash + Eq + Clone> Ids<I> {
         Self { order: VecDeque::new(), index: None }
     }
 
-    /// Starts to look for repeats, among `more` ids than usual.
-    pub(super) fn begin_overlap(&mut self, more: usize) {
-        let (capacity, order) = (RECENT.saturating_add(more), &self.order);
-        let start = || Index {
-            ids: order.iter().cloned().collect(),
-            capacity,
-            overlapping: true,
-            countdown: 0,
-        };
-        self.index.get_or_insert_with(start).overlapping = true;
+    /// Looks for repeats from now on, among `more` ids than usual, and for `at_least` that long.
+    pub(super) fn expect_repeats(&mut self, more: usize, at_least: Duration) {
+        let ids =
+            self.index.take().map_or_else(|| self.order.iter().cloned().collect(), |own| own.ids);
+        let (capacity, until) = (RECENT.saturating_add(more), Instant::now() + at_least);
+        self.index = Some(Index { ids, capacity, until, countdown: RECENT });
     }
 
-    /// From now on the new call is passed on, less its repeats.
-    pub(super) fn end_overlap(&mut self) {
-        if let Some(index) = &mut self.index {
-            (index.overlapping, index.countdown) = (false, RECENT);
-        }
-    }
-
-    pub(super) fn abandon_overlap(&mut self) {
-        if let Some(index) = &mut self.index {
-            index.overlapping = false;
-        }
-    }
-
-    #[inline]
     pub(super) fn relax_if_done(&mut self) {
-        if self.index.as_ref().is_some_and(|index| index.countdown == 0 && !index.overlapping) {
+        if self.index.as_ref().is_some_and(|own| own.countdown == 0 && own.until <= Instant::now())
+        {
             self.relax();
         }
     }
@@ -73,7 +58,7 @@ impl<I: Hash + Eq + Clone> Ids<I> {
         self.index.as_ref().is_some_and(|index| index.ids.contains(id))
     }
 
-    /// Notes a message of the call that is passed on. Returns false if an earlier call had it already.
+    /// Notes a message of the call that is passed on. Returns false for a repeat.
     #[inline]
     pub(super) fn admit(&mut self, id: I) -> bool {
         let Some(index) = &mut self.index else {
@@ -84,8 +69,7 @@ impl<I: Hash + Eq + Clone> Ids<I> {
             return true;
         };
         let repeat = !index.ids.insert(id.clone());
-        let dropped = repeat && index.countdown > 0;
-        index.countdown = if dropped { RECENT } else { index.countdown.saturating_sub(1) };
+        index.countdown = if repeat { RECENT } else { index.countdown.saturating_sub(1) };
         if !repeat {
             self.order.push_back(id);
         }
@@ -94,7 +78,7 @@ impl<I: Hash + Eq + Clone> Ids<I> {
         {
             index.ids.remove(&oldest);
         }
-        !dropped
+        !repeat
     }
 }
 
@@ -102,15 +86,17 @@ impl<I: Hash + Eq + Clone> Ids<I> {
 mod tests {
     use super::*;
 
-    #[test]
-    fn repeats_are_dropped_only_after_a_switch_and_memory_is_bounded() {
-        let mut ids = Ids::new();
+    #[tokio::test(start_paused = true)]
+    async fn repeats_are_dropped_only_around_a_hand_over_and_memory_is_bounded() {
+        let (mut ids, second) = (Ids::new(), Duration::from_secs(1));
         assert!((0..5000).chain([4999]).all(|id| ids.admit(id)) && ids.order.len() == RECENT);
-        ids.begin_overlap(100);
+        ids.expect_repeats(100, second);
         assert!((5000..9000).all(|id| ids.admit(id)) && ids.order.len() == RECENT + 100);
-        ids.end_overlap();
+        ids.relax_if_done();
         assert!((8000..9000).all(|id| !ids.admit(id)));
-        assert!((9000..11_000).all(|id| ids.admit(id)));
+        tokio::time::sleep(second).await;
+        ids.relax_if_done();
+        assert!(ids.index.is_some() && (9000..11_000).all(|id| ids.admit(id)));
         ids.relax_if_done();
         assert!(ids.index.is_none() && ids.order.len() == RECENT);
     }

@@ -1,39 +1,39 @@
 //! The second call, from its opening until it can take the first one's place.
 //!
 //! The server is assumed to put a call's subscriptions into effect within the time to settle, and then
-//! to send it every message. So a message that the new call gets after that time, and that the old call
-//! has too, shows that the old call has nothing more that the new one lacks.
+//! to send it every message. What is left to show is that the old call has sent all that came before. A call
+//! can send some messages after later ones. So once they have met, each must bring all that the other got in
+//! a *trial*, which lasts the time to settle.
 
-use std::collections::VecDeque;
 use std::hash::Hash;
 use std::task::{Context, Poll};
 
 use tokio::time::Instant;
 
+use super::held::{Arrival, Held};
 use super::ids::Ids;
+use super::trials::Trials;
 use crate::recovery::TimeLeft;
 use crate::stream::call::{Call, Event, Setup};
 use crate::stream::connection::Ending;
 
 pub(super) struct Overlap<M, I> {
-    call: Call<M>,
-    timing: TimeLeft,
-    /// What the new call has brought and the old one has not, as yet.
-    held: VecDeque<Held<M, I>>,
+    pub(super) call: Call<M>,
+    pub(super) timing: TimeLeft,
     /// Since when the new call has not been read to its end. What it brings may be that old.
     unread_since: Option<Instant>,
     /// Since when the server has had the call.
     since: Instant,
     /// Keeps the topics of both calls the same, and since when.
     hold: Option<(Box<dyn Send>, Instant)>,
-    /// The count of changes of topics, and when it last grew.
-    subscriptions: (u64, Instant),
-    /// When the new call got the latest message that both calls have had.
-    met: Option<Instant>,
+    /// The count of changes of topics, and when both calls were last sent one.
+    subscriptions: u64,
+    changed: Option<Instant>,
+    /// When the new call got the first and the latest message that both calls have had.
+    met: Option<(Instant, Instant)>,
+    trials: Option<Trials<I>>,
     /// Whether the new call has had the old one's latest message.
     caught_up: bool,
-    /// Whether the topics changed while both calls were open.
-    topics_changed: bool,
     /// When each call last had a message with an id.
     last_on_old: Option<Instant>,
     last_on_new: Option<Instant>,
@@ -43,28 +43,12 @@ pub(super) struct Overlap<M, I> {
     was_stalled: bool,
 }
 
-struct Held<M, I> {
-    message: M,
-    id: Option<I>,
-    at: Instant,
-    /// The old call has had a message that came after this one.
-    overtaken: bool,
-}
-
-/// What a round of reading the old call has found.
-#[derive(Default)]
-pub(super) struct OldCall {
-    pub(super) had_ids: bool,
-    /// It may have more, for which there is no room.
-    pub(super) stalled: bool,
-}
-
 /// Whether the new call can take over.
 pub(super) enum Readiness {
     NotYet,
     Ready,
-    /// The old call has fallen silent while the new one delivers, so it may have missed messages.
-    OldCallIsDead,
+    /// The calls do not bring the same messages, so the old one may still owe some.
+    CallsDiffer,
 }
 
 impl<M: 'static, I: Hash + Eq + Clone> Overlap<M, I> {
@@ -73,14 +57,14 @@ impl<M: 'static, I: Hash + Eq + Clone> Overlap<M, I> {
         Self {
             call,
             timing,
-            held: VecDeque::new(),
             unread_since: None,
             since: now,
             hold: setup.opener.hold_changes().map(|hold| (hold, now)),
-            subscriptions: (setup.opener.subscriptions(), now),
+            subscriptions: setup.opener.subscriptions(),
+            changed: None,
             met: None,
+            trials: None,
             caught_up: true,
-            topics_changed: false,
             last_on_old: None,
             last_on_new: None,
             is_stalled: false,
@@ -88,54 +72,47 @@ impl<M: 'static, I: Hash + Eq + Clone> Overlap<M, I> {
         }
     }
 
-    pub(super) fn timing(&self) -> TimeLeft {
-        self.timing
+    /// `stalled` says whether the old call may have more, for which there is no room.
+    pub(super) fn note_stall(&mut self, stalled: bool) {
+        (self.is_stalled, self.was_stalled) = (stalled, self.was_stalled || stalled);
     }
 
-    pub(super) fn call(&self) -> &Call<M> {
-        &self.call
+    pub(super) fn on_old(&mut self, id: &I, limit: usize) {
+        (self.last_on_old, self.caught_up) = (Some(Instant::now()), false);
+        self.trials.iter_mut().for_each(|trials| trials.on_first_call(id.clone(), limit));
     }
 
-    pub(super) fn on_old(&mut self, old: &OldCall, ids: &Ids<I>) {
-        (self.is_stalled, self.was_stalled) = (old.stalled, self.was_stalled || old.stalled);
-        if !old.had_ids {
-            return;
-        }
-        self.last_on_old = Some(Instant::now());
-        let is_known = |held: &Held<M, I>| held.id.as_ref().is_some_and(|id| ids.contains(id));
-        self.caught_up =
-            self.held.iter().any(|held| held.id.as_ref().is_some_and(|id| ids.is_newest(id)));
-        if let Some(last) = self.held.iter().rposition(is_known) {
-            self.meet(self.held[last].at, last);
-            self.held.retain(|held| !is_known(held));
+    /// Notes a message that both calls have. An earlier second call may have brought it, `at` its own time.
+    pub(super) fn meet(&mut self, id: &I, at: Instant, ids: &Ids<I>) {
+        if at >= self.since {
+            let (first, last) = self.met.unwrap_or((at, at));
+            self.met = Some((first.min(at), last.max(at)));
+            self.caught_up |= ids.is_newest(id);
+            self.trials.get_or_insert_with(|| Trials::start(self.timing.settle())).on_both(id);
         }
     }
 
-    /// Notes a message that both calls have. It came `at` then, after the first `earlier` of those held.
-    fn meet(&mut self, at: Instant, earlier: usize) {
-        self.met = self.met.max(Some(at));
-        let unmarked = self.held.range_mut(..earlier).rev().take_while(|held| !held.overtaken);
-        unmarked.for_each(|held| held.overtaken = true);
+    pub(super) fn has_met(&self) -> bool {
+        self.met.is_some()
     }
 
-    /// Reads the new call, and holds up to `limit` of its messages. Fails if it ends.
+    /// Reads the new call until `held` is full. Fails if the call ends.
     pub(super) fn read(
         &mut self,
         setup: &Setup<M>,
         identify: impl Fn(&M) -> Option<I>,
-        ids: &Ids<I>,
-        limit: usize,
+        (ids, held): (&Ids<I>, &mut Held<M, I>),
         cx: &mut Context<'_>,
     ) -> Result<(), Ending> {
         // A busy feed has switched by then. On a quiet one, no message is likely to meet the change.
         self.hold.take_if(|(_, since)| since.elapsed() >= 2 * self.timing.settle());
         let (now, subscriptions) = (Instant::now(), setup.opener.subscriptions());
-        if self.subscriptions.0 != subscriptions {
-            (self.subscriptions, self.topics_changed) = ((subscriptions, now), true);
+        if self.subscriptions != subscriptions {
+            (self.subscriptions, self.changed) = (subscriptions, Some(now));
         }
-        let at = *self.unread_since.get_or_insert(now);
+        let (at, limit) = (*self.unread_since.get_or_insert(now), setup.policy.hand_over_buffer);
         // The count also bounds the work of one poll.
-        for _ in self.held.len()..limit {
+        for _ in held.len()..limit {
             match self.call.poll_event(setup, cx) {
                 Poll::Pending => {
                     self.unread_since = None;
@@ -144,88 +121,93 @@ impl<M: 'static, I: Hash + Eq + Clone> Overlap<M, I> {
                 Poll::Ready(Event::End(ending, _)) => return Err(ending),
                 Poll::Ready(Event::Headers) => self.since = now,
                 Poll::Ready(Event::Message(message)) => {
-                    let id = identify(&message);
+                    let (id, at) = (identify(&message), at.max(self.since));
                     self.last_on_new = id.as_ref().map(|_| now).or(self.last_on_new);
                     match id {
-                        Some(id) if ids.contains(&id) => {
-                            self.caught_up |= ids.is_newest(&id);
-                            self.meet(at, self.held.len());
-                        }
-                        id => self.held.push_back(Held { message, id, at, overtaken: false }),
+                        Some(id) if ids.contains(&id) => self.meet(&id, at, ids),
+                        id => held.push(Arrival { message, id, at }),
                     }
                 }
             }
         }
-        self.drop_passed(now);
-        if self.unread_since.is_some() && self.held.len() < limit {
+        if self.unread_since.is_some() && held.len() < limit {
             cx.waker().wake_by_ref();
         }
         Ok(())
     }
 
-    /// Drops what the old call has gone past, such as a greeting: delivered now, it would be out of order.
-    /// The old call gets a moment first, since a server may interleave its topics otherwise on each call.
-    fn drop_passed(&mut self, now: Instant) {
-        let had_time =
-            |held: &Held<M, I>| !self.is_stalled && now - held.at >= self.timing.settle() / 2;
-        if self.held.front().is_some_and(|held| held.overtaken) {
-            self.held.retain(|held| !held.overtaken || (held.id.is_some() && !had_time(held)));
-        }
+    fn is_settled_at(&self, at: Instant) -> bool {
+        at >= self.since + self.timing.settle()
     }
 
-    fn is_settled_at(&self, at: Option<Instant>) -> bool {
-        at.is_some_and(|at| at >= self.since + self.timing.settle())
-    }
-
-    pub(super) fn readiness(&self) -> Readiness {
-        // One call may have a new topic before the other does. That is waited for while the old token lasts.
+    /// Since when the topics have been the same. One call may have a new topic before the other does, which
+    /// is waited for while the old token lasts.
+    fn steady_since(&self) -> Instant {
         let in_time = self.since.elapsed() < self.timing.longest_overlap();
-        let changed = if in_time { self.since.max(self.subscriptions.1) } else { self.since };
-        if self.held.front().is_some_and(|held| held.overtaken) {
-            return Readiness::NotYet;
+        self.changed.filter(|_| in_time).map_or(self.since, |changed| changed.max(self.since))
+    }
+
+    /// When the messages came that the old call should bring too, and has not.
+    fn owed(&self, held: &Held<M, I>) -> impl Iterator<Item = Instant> {
+        let settled = self.changed.map(|changed| changed + self.timing.settle());
+        held.times().filter(move |&at| settled.is_none_or(|settled| at >= settled))
+    }
+
+    pub(super) fn readiness(&self, held: &Held<M, I>) -> Readiness {
+        match self.differ_when_busy(held).or_else(|| self.differ_when_quiet(held)) {
+            None => Readiness::NotYet,
+            Some(false) => Readiness::Ready,
+            Some(true) => Readiness::CallsDiffer,
         }
-        if self.met.is_some_and(|met| met >= changed + self.timing.settle()) {
-            return Readiness::Ready;
+    }
+
+    /// Whether the calls differ, if their messages have shown that.
+    fn differ_when_busy(&self, held: &Held<M, I>) -> Option<bool> {
+        let ((first, last), trials) = self.met.zip(self.trials.as_ref())?;
+        let (settle, quiet) = (self.timing.settle(), self.timing.quiet());
+        let end = Some(first.max(self.steady_since()) + settle).filter(|&end| end <= last)?;
+        let passed = trials.one_is_passed();
+        if passed && self.owed(held).next().is_none_or(|at| at > end) {
+            return Some(false);
         }
-        let last =
-            [self.last_on_old, self.last_on_new].into_iter().flatten().fold(changed, Instant::max);
-        let quiet = self.call.connection().has_headers()
-            && !self.is_stalled
-            && last.elapsed() >= self.timing.quiet();
-        if !quiet || self.old_had_more() {
-            Readiness::NotYet
-        } else if self
-            .held
-            .iter()
-            .any(|held| held.id.is_some() && self.is_settled_at(Some(held.at)))
-        {
-            Readiness::OldCallIsDead
-        } else {
-            Readiness::Ready
-        }
+        // What came before the new call had settled may be its own, such as a greeting.
+        let is_skipped = |at| self.is_settled_at(at) && at + settle <= last;
+        (!self.is_stalled && end.elapsed() >= quiet && (passed || trials.tried_for() >= quiet))
+            .then(|| !passed || self.owed(held).any(is_skipped))
+    }
+
+    /// Whether the calls differ, if both have been silent for long enough to tell.
+    fn differ_when_quiet(&self, held: &Held<M, I>) -> Option<bool> {
+        (self.is_quiet() && !self.is_stalled && !self.old_had_more())
+            .then(|| self.owed(held).any(|at| self.is_settled_at(at)))
+    }
+
+    fn is_quiet(&self) -> bool {
+        let messages = [self.last_on_old, self.last_on_new].into_iter().flatten();
+        self.call.connection().has_headers()
+            && messages.fold(self.steady_since(), Instant::max).elapsed() >= self.timing.quiet()
+    }
+
+    fn has_met_since_settling(&self) -> bool {
+        self.met.is_some_and(|(_, last)| self.is_settled_at(last))
     }
 
     /// Whether the old call has had messages that the new one should have had too, and has not.
     fn old_had_more(&self) -> bool {
-        !self.caught_up && self.is_settled_at(self.last_on_old) && !self.is_settled_at(self.met)
+        !self.caught_up
+            && self.last_on_old.is_some_and(|at| self.is_settled_at(at))
+            && !self.has_met_since_settling()
     }
 
     /// Whether the new call has everything that the old one, which has ended like this, had not delivered.
-    pub(super) fn covers(&self, ending: &Ending) -> bool {
+    pub(super) fn covers(&self, ending: &Ending, held: &Held<M, I>) -> bool {
         // A connection that breaks or falls silent takes the messages on their way with it.
         let orderly = !ending.is_broken_connection() && !matches!(ending, Ending::Silent(_));
         let in_place =
-            self.is_settled_at(Some(Instant::now())) && !self.was_stalled && !self.old_had_more();
-        self.is_settled_at(self.met) || (orderly && in_place)
-    }
-
-    /// The new call, and the messages that it has brought.
-    ///
-    /// Without a cursor, a new topic starts wherever the server reads the request. What one call got of it
-    /// before the other was never promised, and must not come after later messages.
-    pub(super) fn finish(self, setup: &Setup<M>) -> (Call<M>, impl Iterator<Item = M> + use<M, I>) {
-        let drop_overtaken = self.topics_changed && !setup.opener.has_cursor();
-        let kept = self.held.into_iter().filter(move |held| !(held.overtaken && drop_overtaken));
-        (self.call, kept.map(|held| held.message))
+            self.is_settled_at(Instant::now()) && !self.was_stalled && !self.old_had_more();
+        let skipped = |(first, last)| self.owed(held).any(|at| first < at && at < last);
+        let is_late = self.met.is_some_and(skipped)
+            || self.trials.as_ref().is_some_and(Trials::show_stragglers);
+        (self.has_met_since_settling() || (orderly && in_place)) && !is_late
     }
 }

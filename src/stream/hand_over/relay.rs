@@ -8,10 +8,11 @@ use std::time::Duration;
 use futures_util::FutureExt as _;
 use tonic::Status;
 
+use super::held::{Arrival, Held};
 use super::ids::Ids;
-use super::overlap::{OldCall, Overlap, Readiness};
+use super::overlap::{Overlap, Readiness};
 use super::schedule::{Due, Schedule, time_left};
-use crate::recovery::Rejection;
+use crate::recovery::{Rejection, TimeLeft};
 use crate::retry::Retry;
 use crate::stream::call::{Call, Event, Setup};
 use crate::stream::connection::Ending;
@@ -48,6 +49,8 @@ pub(crate) struct Relay<M, I, F> {
     ids: Ids<I>,
     schedule: Schedule,
     overlap: Option<Overlap<M, I>>,
+    /// It outlasts a second call that fails.
+    held: Held<M, I>,
     /// What has been read ahead of the reader.
     queue: VecDeque<Relayed<M>>,
 }
@@ -59,6 +62,7 @@ impl<M: 'static, I: Hash + Eq + Clone, F: Fn(&M) -> Option<I>> Relay<M, I, F> {
             ids: Ids::new(),
             schedule: Schedule::default(),
             overlap: None,
+            held: Held::new(),
             queue: VecDeque::new(),
         }
     }
@@ -69,36 +73,54 @@ impl<M: 'static, I: Hash + Eq + Clone, F: Fn(&M) -> Option<I>> Relay<M, I, F> {
         (self.identify)(message).is_none_or(|id| self.ids.admit(id))
     }
 
+    fn pass_on(&mut self, message: M) {
+        if self.admit(&message) {
+            self.queue.push_back(Relayed::Event(Event::Message(message)));
+        }
+    }
+
+    /// Whether there is more than the one call to read.
+    #[inline]
+    fn is_moving(&self) -> bool {
+        self.overlap.is_some() || !self.held.is_empty()
+    }
+
     /// Reads both calls as far as the limit allows, and switches if it is time.
     fn advance(&mut self, old: &mut Call<M>, setup: &Setup<M>, cx: &mut Context<'_>) {
-        let Some(mut overlap) = self.overlap.take() else { return };
-        let limit = setup.policy.hand_over_buffer;
-        let (found, ended) = self.read_ahead(old, setup, cx);
-        overlap.on_old(&found, &self.ids);
-        match (ended, overlap.read(setup, &self.identify, &self.ids, limit, cx)) {
-            (None, Ok(())) => match overlap.readiness() {
-                Readiness::NotYet => self.overlap = Some(overlap),
-                Readiness::Ready => self.switch(old, overlap, setup, Relayed::HandedOver),
-                Readiness::OldCallIsDead => {
-                    let silent =
-                        Status::unavailable("the call fell silent while a new one delivered");
-                    self.switch(old, overlap, setup, Relayed::Replaced(silent));
-                }
+        let ended = self.read_ahead(old, setup, cx);
+        let (overlap, limit) = (self.overlap.take(), setup.policy.hand_over_buffer);
+        let is_due = |own: &Arrival<M, I>| match &overlap {
+            // The reader has all that came before it.
+            Some(overlap) => own.id.is_none() && overlap.has_met(),
+            // Its call has failed, and the old one will not bring it any more.
+            None => own.at.elapsed() >= TimeLeft(None).quiet(),
+        };
+        while self.queue.len() < limit
+            && let Some(message) = self.held.pop_if(is_due)
+        {
+            self.pass_on(message);
+        }
+        let Some(mut overlap) = overlap else {
+            return ended.map_or((), |ending| self.end(ending));
+        };
+
+        let second = overlap.read(setup, &self.identify, (&self.ids, &mut self.held), cx);
+        let how = match (ended, &second) {
+            (None, Err(ending)) => return self.abandon(&overlap, ending),
+            (None, Ok(())) => match overlap.readiness(&self.held) {
+                Readiness::NotYet => return self.overlap = Some(overlap),
+                Readiness::Ready => Relayed::HandedOver,
+                Readiness::CallsDiffer => Relayed::Replaced(Status::unavailable(
+                    "the call and the one that was to replace it brought different messages",
+                )),
             },
-            (None, Err(ending)) => self.abandon(&overlap, &ending),
             // The second call may be why the server ended the first. If not, it will meet the same end.
-            (Some(ending), second) => {
-                let how = if second.is_ok() && overlap.covers(&ending) {
-                    Relayed::HandedOver
-                } else {
-                    Relayed::Replaced(ending.status())
-                };
-                self.switch(old, overlap, setup, how);
-                if let Err(ending) = second {
-                    self.reset();
-                    self.queue.push_back(Relayed::Event(Event::End(ending, None)));
-                }
-            }
+            (Some(ending), Ok(())) if overlap.covers(&ending, &self.held) => Relayed::HandedOver,
+            (Some(ending), _) => Relayed::Replaced(ending.status()),
+        };
+        self.switch(old, overlap, setup, how);
+        if let Err(ending) = second {
+            self.end(ending);
         }
     }
 
@@ -108,59 +130,60 @@ impl<M: 'static, I: Hash + Eq + Clone, F: Fn(&M) -> Option<I>> Relay<M, I, F> {
         old: &mut Call<M>,
         setup: &Setup<M>,
         cx: &mut Context<'_>,
-    ) -> (OldCall, Option<Ending>) {
-        let (mut found, limit) = (OldCall::default(), setup.policy.hand_over_buffer);
-        for _ in self.queue.len()..limit {
-            let event = match old.poll_event(setup, cx) {
-                Poll::Pending => return (found, None),
-                Poll::Ready(Event::End(ending, _)) => return (found, Some(ending)),
-                Poll::Ready(event) => event,
+    ) -> Option<Ending> {
+        let limit = setup.policy.hand_over_buffer;
+        let mut turns = self.queue.len()..limit;
+        let (stalled, ended) = loop {
+            let event = match turns.next().map(|_| old.poll_event(setup, cx)) {
+                None => break (true, None),
+                Some(Poll::Pending) => break (false, None),
+                Some(Poll::Ready(Event::End(ending, _))) => break (false, Some(ending)),
+                Some(Poll::Ready(event)) => event,
             };
             if let Event::Message(message) = &event
                 && let Some(id) = (self.identify)(message)
             {
-                found.had_ids = true;
-                if !self.ids.admit(id) {
+                if !self.ids.admit(id.clone()) {
                     continue;
+                }
+                let on_new = self.held.drop_repeat(&id);
+                if let Some(overlap) = &mut self.overlap {
+                    overlap.on_old(&id, limit.saturating_mul(2));
+                    on_new.inspect(|&at| overlap.meet(&id, at, &self.ids));
                 }
             }
             self.queue.push_back(Relayed::Event(event));
-        }
-        if self.queue.len() < limit {
+        };
+        if stalled && self.queue.len() < limit {
             cx.waker().wake_by_ref();
         }
-        (OldCall { stalled: true, ..found }, None)
+        self.overlap.iter_mut().for_each(|overlap| overlap.note_stall(stalled));
+        ended
     }
 
-    fn switch(
-        &mut self,
-        old: &mut Call<M>,
-        overlap: Overlap<M, I>,
-        setup: &Setup<M>,
-        how: Relayed<M>,
-    ) {
+    fn switch(&mut self, old: &mut Call<M>, new: Overlap<M, I>, setup: &Setup<M>, how: Relayed<M>) {
         telemetry::hand_over(if matches!(how, Relayed::HandedOver) { "done" } else { "late" });
-        let (mut new, held) = overlap.finish(setup);
-        new.connection_mut().continue_from(old.connection());
-        *old = new;
+        let before = std::mem::replace(old, new.call);
+        old.connection_mut().continue_from(before.connection());
         self.schedule = Schedule::default();
-        self.ids.end_overlap();
+        self.expect_repeats(setup, new.timing);
         self.queue.push_back(how);
         if old.connection().has_headers() {
             self.queue.push_back(Relayed::Event(Event::Headers));
         }
-        for message in held {
-            if self.admit(&message) {
-                self.queue.push_back(Relayed::Event(Event::Message(message)));
-            }
-        }
+        self.held.take().for_each(|message| self.pass_on(message));
+    }
+
+    fn expect_repeats(&mut self, setup: &Setup<M>, timing: TimeLeft) {
+        // The new call can lag behind the old one by all that is read ahead, and as much again.
+        self.ids.expect_repeats(setup.policy.hand_over_buffer.saturating_mul(2), timing.quiet());
     }
 
     /// Gives up on the new call. The old one goes on.
     fn abandon(&mut self, overlap: &Overlap<M, I>, ending: &Ending) {
         tracing::debug!(code = ?ending.status().code(), "hand-over failed; the old call goes on");
         telemetry::hand_over("failed");
-        let connection = overlap.call().connection();
+        let connection = overlap.call.connection();
         if let Some(sent) =
             connection.scope().last_sent().filter(|_| connection.was_rejected(ending))
         {
@@ -170,8 +193,14 @@ impl<M: 'static, I: Hash + Eq + Clone, F: Fn(&M) -> Option<I>> Relay<M, I, F> {
                 .after_rejection(&sent.attempt, TokenRefreshReason::StreamUnauthenticated, how)
                 .now_or_never();
         }
-        self.schedule.note_failure(overlap.timing());
-        self.ids.abandon_overlap();
+        self.schedule.note_failure(overlap.timing);
+    }
+
+    /// Gives the reader all that has come, and then the stream's `ending`.
+    fn end(&mut self, ending: Ending) {
+        self.held.take().for_each(|message| self.pass_on(message));
+        self.reset();
+        self.queue.push_back(Relayed::Event(Event::End(ending, None)));
     }
 
     /// Forgets the call that has ended.
@@ -193,7 +222,7 @@ where
         setup: &Setup<M>,
         cx: &mut Context<'_>,
     ) -> Poll<Relayed<M>> {
-        if self.overlap.is_some() {
+        if self.is_moving() {
             self.advance(call, setup, cx);
         }
         if let Some(relayed) = self.queue.pop_front() {
@@ -202,11 +231,9 @@ where
             }
             return Poll::Ready(relayed);
         }
-        if self.overlap.is_some() {
+        if self.is_moving() {
             return Poll::Pending;
         }
-        // Until now, a call that opened from the reader's cursor would have repeated the queue.
-        self.ids.relax_if_done();
         loop {
             let event = ready!(call.poll_event(setup, cx));
             match &event {
@@ -223,23 +250,25 @@ where
         let sent = call.connection().scope().last_sent().filter(|_| !has_ended);
         // A call that still waits for its token will soon have one.
         let Some(sent) = sent else { return AWAITING_TOKEN };
+        // While there is a queue, a call that opened from the reader's cursor would repeat it.
+        if !self.is_moving() && self.queue.is_empty() {
+            self.ids.relax_if_done();
+        }
         if self.overlap.is_none() {
             let attempt = match self.schedule.check(&sent) {
                 Ok(Due::Now(attempt)) => attempt,
                 Ok(Due::In(wait)) => return wait,
                 Err(ended) => {
-                    self.queue
-                        .push_back(Relayed::Event(Event::End(Ending::Error(ended.into()), None)));
+                    self.end(Ending::Error(ended.into()));
                     return AWAITING_TOKEN;
                 }
             };
-            // The new call can lag behind the old one by all that is read ahead, and as much again.
-            self.ids.begin_overlap(setup.policy.hand_over_buffer.saturating_mul(2));
+            self.expect_repeats(setup, time_left(&sent));
             self.overlap =
                 Some(Overlap::new(Call::open(setup, Some(attempt)), time_left(&sent), setup));
         }
         self.advance(call, setup, cx);
         // After a switch, the new call's token is looked at soon.
-        self.overlap.as_ref().map_or(AWAITING_TOKEN, |overlap| overlap.timing().check())
+        self.overlap.as_ref().map_or(AWAITING_TOKEN, |overlap| overlap.timing.check())
     }
 }

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use futures_util::{Stream, StreamExt as _};
+use futures_util::{FutureExt as _, Stream, StreamExt as _};
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_stream::wrappers::UnboundedReceiverStream;
@@ -33,6 +33,12 @@ pub(super) struct Manner {
     pub(super) repeats: u64,
     /// It starts with this message, which no other call gets.
     pub(super) greeting: Option<u64>,
+    /// It sends every nth message this late, after later ones.
+    pub(super) late: Option<(u64, Duration)>,
+    /// When it opens, the server ends every other call with this code.
+    pub(super) evicts: Option<Code>,
+    /// It fails this long after it has opened.
+    pub(super) breaks_after: Option<Duration>,
 }
 
 #[derive(Clone, Default)]
@@ -50,7 +56,25 @@ pub(super) struct Server {
 struct Served {
     token: u32,
     from: Instant,
+    late: Option<(u64, Duration)>,
     messages: mpsc::UnboundedSender<(Instant, Item)>,
+}
+
+impl Served {
+    fn send_after(&self, delay: Duration, item: Item) {
+        let messages = self.messages.clone();
+        if delay.is_zero() {
+            let _ = messages.send((Instant::now(), item));
+        } else {
+            tokio::spawn(sleep(delay).map(move |()| messages.send((Instant::now(), item))));
+        }
+    }
+
+    fn end(self, status: Status) {
+        if status.code() != Code::Ok {
+            self.send_after(Duration::ZERO, Err(status));
+        }
+    }
 }
 
 impl Feed {
@@ -82,8 +106,15 @@ impl Feed {
         let served = Served {
             token: server.token,
             from: Instant::now() + manner.subscribes_after,
+            late: manner.late,
             messages,
         };
+        if let Some(code) = manner.evicts {
+            server.calls.drain(..).for_each(|call| call.end(Status::new(code, "one at a time")));
+        }
+        if let Some(delay) = manner.breaks_after {
+            served.send_after(delay, Err(Status::unavailable("broke")));
+        }
         server.calls.push(served);
         server.opened.push(Instant::now());
         let arrive = move |(sent, item): (Instant, Item)| async move {
@@ -116,7 +147,8 @@ impl Feed {
 
     pub(super) fn send(&self, id: u64) {
         for call in self.server().calls.iter().filter(|call| call.from <= Instant::now()) {
-            let _ = call.messages.send((Instant::now(), Ok(id)));
+            let late = call.late.filter(|&(every, _)| id != HEARTBEAT && id.is_multiple_of(every));
+            call.send_after(late.map_or(Duration::ZERO, |(_, delay)| delay), Ok(id));
         }
     }
 
@@ -135,7 +167,7 @@ impl Feed {
         let mut server = self.server();
         let token = server.token;
         for call in server.calls.extract_if(.., |call| call.token != token) {
-            let _ = call.messages.send((Instant::now(), Err(status.clone())));
+            call.end(status.clone());
         }
     }
 

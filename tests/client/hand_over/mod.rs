@@ -1,4 +1,5 @@
 //! Hand-overs, on a paused clock.
 
 mod feed;
+mod servers;
 mod switching;
