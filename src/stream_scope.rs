@@ -1,7 +1,8 @@
 //! How a reconnecting stream and the layer, with a generated client between them, know of each other.
 //!
 //! The stream opens its call inside a scope. The layer then leaves the refresh and the retry to the
-//! stream, which alone knows where to go on, and tells it which token the call carried.
+//! stream, which alone knows where to go on, and tells it which token the call carried. Where layers are
+//! stacked, each does so for its own token.
 
 use std::future::Future;
 use std::pin::Pin;
@@ -9,6 +10,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use bytes::Bytes;
+use http::Request;
 use http_body::{Body as HttpBody, Frame};
 use tokio::sync::oneshot;
 use tokio::task::futures::TaskLocalFuture;
@@ -23,18 +25,17 @@ tokio::task_local! {
     static SCOPE: StreamScope;
 }
 
-/// One opening of a stream.
+/// One opening of a stream. As a request's extension, it tells a layer that another has seen the call.
 #[derive(Clone)]
 pub(crate) struct StreamScope(Arc<Mutex<State>>);
 
 #[derive(Default)]
 struct State {
     membership: Membership,
-    /// The attempt that the stream has decided on after a rejection.
-    planned: Option<Attempt>,
-    /// The call that was rejected, or else the last call.
-    sent: Option<Sent>,
-    rejected: bool,
+    /// The attempts that the stream has decided on. A layer takes the first that is for its provider's token.
+    planned: Vec<Attempt>,
+    /// The call that was rejected, or else the last call: what each layer put on it, from the outermost.
+    sent: Vec<Sent>,
     /// Dropping one cancels a request.
     requests: Vec<oneshot::Sender<()>>,
 }
@@ -44,10 +45,17 @@ struct State {
 pub(crate) struct Sent {
     pub(crate) route: Route,
     pub(crate) attempt: Attempt,
+    rejected: bool,
+}
+
+impl Sent {
+    pub(crate) fn new(route: Route, attempt: Attempt) -> Self {
+        Self { route, attempt, rejected: false }
+    }
 }
 
 impl StreamScope {
-    pub(crate) fn new(planned: Option<Attempt>, membership: Membership) -> Self {
+    pub(crate) fn new(planned: Vec<Attempt>, membership: Membership) -> Self {
         Self(Arc::new(Mutex::new(State { planned, membership, ..State::default() })))
     }
 
@@ -63,10 +71,11 @@ impl StreamScope {
 
     /// Takes the call to carry the token of a provider that the user has named, unless a layer says more.
     pub(crate) fn assume(&self, named: Option<&Route>) -> Result<(), TokenError> {
-        let Some(route) = named.filter(|_| self.0.lock().sent.is_none()) else { return Ok(()) };
+        let Some(route) = named.filter(|_| !self.knows_a_token()) else { return Ok(()) };
         if let Some(token) = route.account.current_token() {
-            let sent = Sent { route: route.clone(), attempt: self.attempt(route, token)? };
-            self.0.lock().sent.get_or_insert(sent);
+            let sent = Sent::new(route.clone(), self.attempt(route, token)?);
+            let known = &mut self.0.lock().sent;
+            known.extend(known.is_empty().then_some(sent));
         }
         Ok(())
     }
@@ -78,42 +87,61 @@ impl StreamScope {
     /// The attempt for a call whose provider has given `newest`, if the stream may send that.
     pub(crate) fn attempt(&self, route: &Route, newest: Token) -> Result<Attempt, TokenError> {
         route.admit(&newest)?;
-        let planned = self.0.lock().planned.clone().filter(|planned| *planned.newest() == newest);
+        let planned = self.0.lock().planned.iter().find(|own| *own.newest() == newest).cloned();
         Ok(planned.unwrap_or_else(|| Attempt::first(newest, route, Replayable::Yes)))
     }
 
     /// Notes a call, and ties its request to this scope. HTTP/2 keeps a call open for as long as its
     /// request is, even when the response has been dropped.
-    pub(crate) fn sent(&self, route: Route, attempt: Attempt, body: Body) -> Body {
-        let (alive, closed) = oneshot::channel();
+    pub(crate) fn note_sent(&self, sent: Sent, request: &mut Request<Body>) {
+        let is_outermost = request.extensions_mut().insert(self.clone()).is_none();
         let mut state = self.0.lock();
-        (state.sent, state.rejected) = (Some(Sent { route, attempt }), false);
-        state.requests.push(alive);
-        Body::new(Tied { body, closed: Some(closed) })
+        state.sent.retain(|own| !is_outermost && !own.route.has_account_of(&sent.route));
+        state.sent.push(sent);
+        if is_outermost {
+            let (alive, closed) = oneshot::channel();
+            state.requests.push(alive);
+            let body = std::mem::take(request.body_mut());
+            *request.body_mut() = Body::new(Tied { body, closed: Some(closed) });
+        }
     }
 
-    pub(crate) fn rejected(&self, route: Route, attempt: Attempt) {
+    pub(crate) fn note_rejected(&self, sent: Sent) {
         let mut state = self.0.lock();
+        let is_same = |own: &&mut Sent| {
+            own.attempt.token() == sent.attempt.token() && own.route.name == sent.route.name
+        };
         // The stream's own copy knows whether the call has delivered.
-        let known = state
-            .sent
-            .take()
-            .filter(|own| own.attempt.token() == attempt.token() && own.route.name == route.name);
-        (state.sent, state.rejected) = (known.or(Some(Sent { route, attempt })), true);
+        match state.sent.iter_mut().find(is_same) {
+            Some(own) => own.rejected = true,
+            None => state.sent = vec![Sent { rejected: true, ..sent }],
+        }
     }
 
-    pub(crate) fn last_sent(&self) -> Option<Sent> {
+    pub(crate) fn sent(&self) -> Vec<Sent> {
         self.0.lock().sent.clone()
     }
 
+    pub(crate) fn knows_a_token(&self) -> bool {
+        !self.0.lock().sent.is_empty()
+    }
+
+    /// The token to blame for a rejection. If several layers claim it, or none does, they take turns by the
+    /// count of `earlier` rejections.
+    pub(crate) fn suspect(&self, earlier: u32) -> Option<Sent> {
+        let (claimed, state) = (self.was_rejected(), self.0.lock());
+        let suspects = state.sent.iter().rev().filter(|own| own.rejected == claimed);
+        suspects.clone().nth((earlier as usize).checked_rem(suspects.count())?).cloned()
+    }
+
     pub(crate) fn note_accepted(&self) {
-        if let Some(Sent { route, attempt }) = &mut self.0.lock().sent {
+        for Sent { route, attempt, .. } in &mut self.0.lock().sent {
             attempt.note_accepted(&route.account, &route.name);
         }
     }
 
     pub(crate) fn was_rejected(&self) -> bool {
-        self.0.lock().rejected
+        self.0.lock().sent.iter().any(|own| own.rejected)
     }
 
     /// Cancels the requests that are still open.

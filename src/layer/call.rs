@@ -16,7 +16,7 @@ use super::transport::{Received, Unsent};
 use crate::recovery::{self, Cause, Delivered, Rejection, Repeat};
 use crate::retry::{Attempt, NoReplay, Replayable, Retry, Stop};
 use crate::rt::wall_clock;
-use crate::stream_scope::StreamScope;
+use crate::stream_scope::{Sent, StreamScope};
 use crate::token::{Membership, Token, TokenError, TokenErrorKind};
 
 static GRPC_ACCEPT_ENCODING: HeaderName = HeaderName::from_static("grpc-accept-encoding");
@@ -53,8 +53,7 @@ pub(super) fn wait_for_token(
 ) -> impl Future<Output = Result<Reply, Status>> + Send + 'static {
     let start = Instant::now();
     let deadline = Deadline::after(start, request.headers().get(&GRPC_TIMEOUT));
-    let route =
-        shared.route(request.uri().path(), StreamScope::current().map(|own| own.membership()));
+    let route = shared.route(request.uri().path(), stream_of(&target).map(|own| own.membership()));
     async move {
         let mut retry = Box::new(Retry::new(route, deadline.at()));
         let token = deadline.limit("a token", retry.first_token()).await;
@@ -120,8 +119,7 @@ impl Call {
         if let Some(stream) = stream
             && let Some(route) = route
         {
-            let body = std::mem::take(request.body_mut());
-            *request.body_mut() = stream.sent(route, attempt.clone(), body);
+            stream.note_sent(Sent::new(route, attempt.clone()), request);
         }
         if !recording.shape().is_single() {
             *live_since = live_now(attempt.token());
@@ -132,7 +130,7 @@ impl Call {
     /// A call that has kept nothing yet. It is large, so it is allocated first and then built in its place.
     #[inline(always)]
     fn boxed(shared: Arc<Shared>, target: Target, repeat: Repeat, token: Token) -> Box<Self> {
-        let (stream, place) = (StreamScope::current(), Box::new_uninit());
+        let (stream, place) = (stream_of(&target), Box::new_uninit());
         let attempt = Attempt::new(token);
         Box::write(
             place,
@@ -245,10 +243,8 @@ impl Call {
         rejection: &HeaderMap,
     ) -> Result<Option<Body>, Status> {
         if let Some(stream) = &self.stream {
-            stream.rejected(
-                self.shared.route(self.head.path(), Some(stream.membership())),
-                self.attempt.clone(),
-            );
+            let route = self.shared.route(self.head.path(), Some(stream.membership()));
+            stream.note_rejected(Sent::new(route, self.attempt.clone()));
             return Ok(None);
         }
         let lasted = self.live_since.map(|since| since.elapsed());
@@ -326,6 +322,12 @@ impl Call {
         self.live_since = live_now(self.attempt.token());
         self.shared.sender().send(request, self.head.deadline()).await
     }
+}
+
+/// The reconnecting stream that is opening a call. An outer layer names it, for the call may have changed tasks.
+#[inline(always)]
+fn stream_of(target: &Target) -> Option<StreamScope> {
+    StreamScope::current().or_else(|| target.extension().cloned())
 }
 
 fn live_now(token: &Token) -> Option<Instant> {

@@ -10,6 +10,9 @@ const SHORTEST: Duration = Duration::from_millis(5);
 /// A token with more than this left was not replaced on schedule, and may be about to be revoked.
 const AHEAD_OF_SCHEDULE: Duration = Duration::from_secs(10 * 60);
 
+/// Enough for a few searches for a token, and for a crowd of streams to move.
+const LAST_STRETCH: Duration = Duration::from_secs(60);
+
 const RETRIES: Backoff =
     Backoff { first: Duration::from_millis(100), max: Duration::from_secs(5), jitter: 0.2 };
 
@@ -48,6 +51,12 @@ impl TimeLeft {
         self.share(1, AHEAD_OF_SCHEDULE)
     }
 
+    /// Whether a new token that is rejected is to be replaced, and no longer just waited for. An old token
+    /// of this `age` is not left in its first half: where servers learn late, one refresh would chase another.
+    pub(crate) fn is_running_out(self, age: Option<Duration>) -> bool {
+        self.0.unwrap_or(LAST_STRETCH) <= age.unwrap_or(LAST_STRETCH).min(LAST_STRETCH)
+    }
+
     /// The wait before another try, after `failures` in a row.
     pub(crate) fn retry(self, failures: u32, chance: f64) -> Duration {
         RETRIES.delay_with(failures, chance).min(self.share(4, RETRIES.max).max(4 * SHORTEST))
@@ -70,6 +79,23 @@ mod tests {
     fn an_overlap_may_last_until_the_expiry_and_ten_minutes_at_most() {
         let longest = |left: u32| TimeLeft(Some(left * SECOND)).longest_overlap().as_secs();
         assert_eq!([8, 3000].map(longest), [8, 600]);
+    }
+
+    #[test]
+    fn a_token_runs_out_in_its_last_minute_and_its_second_half() {
+        let runs_out = |left: Option<u32>, age: Option<u32>| {
+            TimeLeft(left.map(|left| left * SECOND)).is_running_out(age.map(|age| age * SECOND))
+        };
+        for (left, age) in
+            [(Some(60), Some(900)), (Some(10), Some(10)), (None, Some(60)), (None, None)]
+        {
+            assert!(runs_out(left, age), "{left:?} {age:?}");
+        }
+        for (left, age) in
+            [(Some(61), Some(900)), (Some(10), Some(9)), (None, Some(59)), (Some(61), None)]
+        {
+            assert!(!runs_out(left, age), "{left:?} {age:?}");
+        }
     }
 
     proptest! {

@@ -41,6 +41,8 @@ pub(crate) struct Retry {
     /// What a provider of the user's own issued for this call before that. The manager links its tokens
     /// itself, for only it knows which are of one login.
     earlier: Vec<Token>,
+    /// The token that a stream must get away from. Neither it nor an older one is of use.
+    leaving: Option<Token>,
     /// The provider's error, until it has given a token again.
     outage: Option<TokenError>,
 }
@@ -50,7 +52,16 @@ impl Retry {
         let now = Instant::now();
         let machine = Machine::new(route.limits, deadline, route.hopeless(now), now);
         let reason = TokenRefreshReason::ExpiredCachedToken;
-        Self { route, machine, reason, newest: None, earlier: Vec::new(), outage: None }
+        let (newest, earlier, leaving, outage) = Default::default();
+        Self { route, machine, reason, newest, earlier, leaving, outage }
+    }
+
+    pub(crate) fn leaving(self, token: Token) -> Self {
+        Self { leaving: Some(token), ..self }
+    }
+
+    pub(crate) fn route(&self) -> &Route {
+        &self.route
     }
 
     pub(crate) fn into_membership(self) -> Membership {
@@ -158,6 +169,7 @@ impl Retry {
             && let Some(older) = newest.origin(|own| (!own.superseded).then(|| own.older.clone()))
         {
             let (wall, older) = (wall_clock(), older.iter().chain(&self.earlier));
+            let older = older.take_while(|&own| Some(own) != self.leaving.as_ref());
             let older = older.filter(|own| !own.is_expired_at(wall));
             tokens.extend(once(newest).chain(older).map(|own| own.snapshot(now, wall)));
         }

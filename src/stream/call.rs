@@ -70,8 +70,8 @@ enum State<M> {
 }
 
 impl<M: 'static> Call<M> {
-    /// `planned` is the attempt to make, if the stream has decided on one.
-    pub(crate) fn open(setup: &mut Setup<M>, planned: Option<Attempt>) -> Self {
+    /// `planned` are the attempts that the stream has decided on.
+    pub(crate) fn open(setup: &mut Setup<M>, planned: Vec<Attempt>) -> Self {
         let connection = Connection::new(StreamScope::new(planned, setup.membership.clone()));
         let admitted = setup
             .membership

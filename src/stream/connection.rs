@@ -90,12 +90,12 @@ impl Connection {
     /// The ending for a message that rejects the token with these `words`.
     pub(super) fn refused(&self, words: &str) -> Ending {
         let mut message = "a message said that the token is not valid".to_owned();
-        let sent = self.scope.last_sent();
+        let sent = self.scope.sent();
         if !words.is_empty() {
-            let token = sent.as_ref().map(|sent| sent.attempt.token().expose());
-            message = format!("{message}: {}", redact(words, token.as_slice()));
+            let tokens = Vec::from_iter(sent.iter().map(|sent| sent.attempt.token().expose()));
+            message = format!("{message}: {}", redact(words, &tokens));
         }
-        if sent.is_none() {
+        if sent.is_empty() {
             const HINT: &str = "the stream knows of no token provider and cannot refresh; name one with `.provider(...)`";
             tracing::warn!("{HINT}");
             message = format!("{message}; {HINT}");
@@ -140,8 +140,10 @@ impl Connection {
     pub(super) fn life(&self, ending: &Ending, healthy_after: Duration) -> Life {
         let lasted = self.inherited + self.since.elapsed();
         let expired = || {
-            let sent = self.scope.last_sent();
-            sent.is_some_and(|sent| sent.attempt.token().expired_during(lasted, wall_clock()))
+            self.scope
+                .sent()
+                .iter()
+                .any(|sent| sent.attempt.token().expired_during(lasted, wall_clock()))
         };
         let served = self.opened
             || ending.is_broken_connection()

@@ -125,7 +125,10 @@ impl<M: 'static> Driver<M> {
         loop {
             let step = match &mut self.phase {
                 Phase::Start(planned) => {
-                    self.phase = Phase::Calling(Call::open(&mut self.setup, planned.take()));
+                    self.phase = Phase::Calling(Call::open(
+                        &mut self.setup,
+                        planned.take().into_iter().collect(),
+                    ));
                     Some(Step::Calling)
                 }
                 Phase::Calling(call) => {
@@ -183,7 +186,7 @@ impl<M: 'static> Driver<M> {
         let Phase::Calling(call) = &self.phase else { return None };
         // A provider that the user has named is trusted to have a token later.
         let has_provider =
-            self.setup.provider.is_some() || call.connection().scope().last_sent().is_some();
+            self.setup.provider.is_some() || call.connection().scope().knows_a_token();
         if self.hand_over.is_some() && !has_provider {
             self.phase = Phase::Ending(Some(Status::failed_precondition(NO_PROVIDER)));
             return None;

@@ -28,7 +28,7 @@ pub(super) enum Plan {
 
 /// A finished search for a token.
 pub(super) struct Search {
-    retry: Box<Retry>,
+    retry: Retry,
     found: Result<Attempt, Stop>,
     rejected: Sent,
     status: Status,
@@ -37,8 +37,8 @@ pub(super) struct Search {
 #[derive(Default)]
 pub(super) struct Reopener {
     pub(super) reconnects: Reconnects,
-    /// The recovery under way, until a token works.
-    retry: Option<Box<Retry>>,
+    /// The recovery under way for each layer's token, until a call works.
+    retries: Vec<Retry>,
     /// Whether a warning has said that no token works.
     warned: bool,
 }
@@ -51,8 +51,7 @@ impl Reopener {
         connection: &Connection,
         ending: &Ending,
     ) -> (Plan, Status) {
-        let (policy, status, sent) =
-            (&setup.policy, ending.status(), connection.scope().last_sent());
+        let (policy, status, scope) = (&setup.policy, ending.status(), connection.scope());
         let life = connection.life(ending, policy.limits.healthy_after);
         tracing::debug!(code = ?status.code(), lasted = ?life.lasted, "stream disconnected");
         let end = match (ending, TokenErrorKind::of(&status)) {
@@ -62,7 +61,7 @@ impl Reopener {
             (_, Some(kind)) if kind.is_outage() => End::Interrupted,
             (_, Some(kind)) if kind != TokenErrorKind::RejectedAgain => End::Fatal,
             (_, kind) if connection.was_rejected(ending) => {
-                let refreshes = sent.is_some() || kind.is_some();
+                let refreshes = scope.knows_a_token() || kind.is_some();
                 End::Rejected { may_pass: refreshes && status.code() == Code::Unauthenticated }
             }
             _ if !(policy.reconnect_if)(&status) => End::Fatal,
@@ -72,14 +71,14 @@ impl Reopener {
         let worked = self.reconnects.note_life(&policy.limits, life, end);
         if worked {
             if !life.delivered {
-                connection.scope().note_accepted();
+                scope.note_accepted();
             }
-            (self.retry, self.warned) = (None, false);
+            (self.retries, self.warned) = (Vec::new(), false);
         }
         if worked || end == End::Interrupted {
             setup.membership.terms(|terms| terms.prompted = false);
         }
-        self.plan(setup, life, end, connection.scope().last_sent(), status)
+        self.plan(setup, life, end, scope.suspect(self.reconnects.rejections()), status)
     }
 
     /// Also returns the error to show on the handle, if the search failed.
@@ -90,7 +89,7 @@ impl Reopener {
     ) -> (Plan, Option<Status>) {
         let (end, status) = match search.found {
             Ok(attempt) => {
-                self.retry = Some(search.retry);
+                self.retries.push(search.retry);
                 return (Plan::Open(Some(attempt)), None);
             }
             Err(Stop::Provider(error)) if error.kind().is_outage() => {
@@ -113,8 +112,8 @@ impl Reopener {
         sent: Option<Sent>,
         status: Status,
     ) -> (Plan, Status) {
-        let (limits, membership, retry) =
-            (&setup.policy.limits, setup.membership.clone(), self.retry.take());
+        let (limits, membership, mut retries) =
+            (&setup.policy.limits, setup.membership.clone(), std::mem::take(&mut self.retries));
         let next = self.reconnects.after(limits, life, end, sent.is_some(), fastrand::f64());
         let repeated =
             end == End::NoneWorked || (end.is_rejection() && self.reconnects.rejections() > 1);
@@ -134,12 +133,16 @@ impl Reopener {
                 Plan::End(Some(status.clone()).filter(|own| own.code() != Code::Ok))
             }
             (Reopen::SearchAfter(wait), Some(rejected)) => {
+                let retry = retries
+                    .extract_if(.., |own| own.route().has_account_of(&rejected.route))
+                    .next();
+                self.retries = retries;
                 let mut retry = retry.unwrap_or_else(|| {
                     let mut route = rejected.route.clone();
                     // The layer's `max_retries` is for calls. A stream has `max_rejections`.
                     route.limits.max_retries =
                         limits.max_rejections.map(|max| max.saturating_sub(1));
-                    Box::new(Retry::new(route, None))
+                    Retry::new(route, None)
                 });
                 let (how, status) = (
                     Rejection { is_final: false, cut: life.delivered && life.is_brief() },

@@ -13,6 +13,7 @@ mod reconnect;
 #[cfg(feature = "reqwest-middleware")]
 mod redirects;
 mod sources;
+mod stacked;
 #[cfg(feature = "tls")]
 mod stacks;
 mod stores;

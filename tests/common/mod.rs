@@ -3,6 +3,7 @@
 
 pub(crate) mod etcd;
 pub(crate) mod feed;
+pub(crate) mod live;
 mod logs;
 mod mock;
 pub(crate) mod peer;

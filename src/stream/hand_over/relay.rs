@@ -5,19 +5,16 @@ use std::hash::Hash;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use futures_util::FutureExt as _;
 use tonic::Status;
 
 use super::held::{Arrival, Held};
 use super::ids::Ids;
 use super::overlap::{Overlap, Readiness};
-use super::schedule::{Due, Schedule, time_left};
-use crate::recovery::{Rejection, TimeLeft};
-use crate::retry::Retry;
+use super::schedule::{Due, Schedule};
+use crate::recovery::TimeLeft;
 use crate::stream::call::{Call, Event, Setup};
 use crate::stream::connection::Ending;
 use crate::telemetry;
-use crate::token::TokenRefreshReason;
 
 const AWAITING_TOKEN: Duration = Duration::from_millis(100);
 
@@ -60,7 +57,7 @@ impl<M: 'static, I: Hash + Eq + Clone, F: Fn(&M) -> Option<I>> Relay<M, I, F> {
         Self {
             identify,
             ids: Ids::new(),
-            schedule: Schedule::default(),
+            schedule: Schedule::new(),
             overlap: None,
             held: Held::new(),
             queue: VecDeque::new(),
@@ -165,7 +162,7 @@ impl<M: 'static, I: Hash + Eq + Clone, F: Fn(&M) -> Option<I>> Relay<M, I, F> {
         telemetry::hand_over(if matches!(how, Relayed::HandedOver) { "done" } else { "late" });
         let before = std::mem::replace(old, new.call);
         old.connection_mut().continue_from(before.connection());
-        self.schedule = Schedule::default();
+        self.schedule = Schedule::new();
         self.expect_repeats(setup, new.timing);
         self.queue.push_back(how);
         if old.connection().has_headers() {
@@ -184,16 +181,8 @@ impl<M: 'static, I: Hash + Eq + Clone, F: Fn(&M) -> Option<I>> Relay<M, I, F> {
         tracing::debug!(code = ?ending.status().code(), "hand-over failed; the old call goes on");
         telemetry::hand_over("failed");
         let connection = overlap.call.connection();
-        if let Some(sent) =
-            connection.scope().last_sent().filter(|_| connection.was_rejected(ending))
-        {
-            let (mut retry, how) =
-                (Retry::new(sent.route, None), Rejection { is_final: true, cut: false });
-            retry
-                .after_rejection(&sent.attempt, TokenRefreshReason::StreamUnauthenticated, how)
-                .now_or_never();
-        }
-        self.schedule.note_failure(overlap.timing);
+        let suspect = connection.scope().suspect(self.schedule.failures());
+        self.schedule.note_failure(suspect.filter(|_| connection.was_rejected(ending)));
     }
 
     /// Gives the reader all that has come, and then the stream's `ending`.
@@ -205,7 +194,7 @@ impl<M: 'static, I: Hash + Eq + Clone, F: Fn(&M) -> Option<I>> Relay<M, I, F> {
 
     /// Forgets the call that has ended.
     fn reset(&mut self) {
-        self.schedule = Schedule::default();
+        self.schedule = Schedule::new();
         self.ids.relax();
     }
 }
@@ -247,28 +236,30 @@ where
 
     fn tend(&mut self, call: &mut Call<M>, setup: &mut Setup<M>, cx: &mut Context<'_>) -> Duration {
         let has_ended = matches!(self.queue.back(), Some(Relayed::Event(Event::End(..))));
-        let sent = call.connection().scope().last_sent().filter(|_| !has_ended);
+        let sent = call.connection().scope().sent();
         // A call that still waits for its token will soon have one.
-        let Some(sent) = sent else { return AWAITING_TOKEN };
+        if has_ended || sent.is_empty() {
+            return AWAITING_TOKEN;
+        }
         // While there is a queue, a call that opened from the reader's cursor would repeat it.
         if !self.is_moving() && self.queue.is_empty() {
             self.ids.relax_if_done();
         }
         if self.overlap.is_none() {
-            let attempt = match self.schedule.check(&sent) {
-                Ok(Due::Now(attempt)) => attempt,
+            match self.schedule.poll(&sent, cx) {
                 Ok(Due::In(wait)) => return wait,
+                Ok(Due::Now(planned, left)) => {
+                    self.expect_repeats(setup, left);
+                    self.overlap = Some(Overlap::new(Call::open(setup, planned), left, setup));
+                }
                 Err(ended) => {
                     self.end(Ending::Error(ended.into()));
                     return AWAITING_TOKEN;
                 }
-            };
-            self.expect_repeats(setup, time_left(&sent));
-            self.overlap =
-                Some(Overlap::new(Call::open(setup, Some(attempt)), time_left(&sent), setup));
+            }
         }
         self.advance(call, setup, cx);
-        // After a switch, the new call's token is looked at soon.
+        // After a switch or a failure, the tokens are looked at soon.
         self.overlap.as_ref().map_or(AWAITING_TOKEN, |overlap| overlap.timing.check())
     }
 }

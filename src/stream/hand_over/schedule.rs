@@ -1,32 +1,47 @@
-//! When to open the second call.
+//! When to open the second call, and with which tokens.
 
+use std::task::{Context, Poll};
 use std::time::Duration;
 
 use tokio::time::Instant;
 
 use crate::provider::Need;
-use crate::recovery::{Demand, TimeLeft, Urgency};
-use crate::retry::Attempt;
-use crate::rt::wall_clock;
+use crate::recovery::{Demand, Rejection, TimeLeft, Urgency};
+use crate::retry::{Attempt, Retry};
+use crate::rt::{BoxFuture, wall_clock};
 use crate::stream_scope::Sent;
-use crate::token::TokenError;
+use crate::token::{Token, TokenError, TokenRefreshReason, Verdict};
 
-#[derive(Default)]
+/// The way from one call to the next.
 pub(super) struct Schedule {
-    /// Set once the provider has been seen to have a new token.
+    /// This stream's place in the spread, from 0 to 1.
+    chance: f64,
+    /// Set once a provider has been seen to have a new token.
     due: Option<Instant>,
     failures: u32,
+    paused_until: Option<Instant>,
+    /// The token that the last second call was to replace.
+    leaving: Option<Token>,
+    search: Search,
+}
+
+/// The recovery from a rejection of the second call.
+#[derive(Default)]
+enum Search {
+    #[default]
+    None,
+    Running(BoxFuture<'static, Self>),
+    Found(Box<Retry>, Attempt),
 }
 
 pub(super) enum Due {
-    Now(Attempt),
+    Now(Vec<Attempt>, TimeLeft),
     In(Duration),
 }
 
-/// What the token of a call has left, by whichever clock says less. The wall clock can jump, and the steady
-/// one can stop during a suspend.
-pub(super) fn time_left(sent: &Sent) -> TimeLeft {
-    let token = sent.attempt.token();
+/// What `token` has left, by whichever clock says less. The wall clock can jump, and the steady one can stop
+/// during a suspend.
+fn time_left(token: &Token) -> TimeLeft {
     let by_wall = token.expires_at().and_then(|at| at.duration_since(wall_clock()).ok());
     let steady = token
         .origin(|origin| origin.expires)
@@ -34,24 +49,83 @@ pub(super) fn time_left(sent: &Sent) -> TimeLeft {
     TimeLeft(by_wall.into_iter().chain(steady).min())
 }
 
+/// The provider's token, if that is another than the one that was `sent`. Fails if the login has ended.
+fn successor(Sent { route, attempt, .. }: &Sent) -> Result<Option<Token>, TokenError> {
+    route.membership.check()?;
+    let demand = Demand { urgency: Urgency::HandOver, ..Demand::default() };
+    let need = Need { membership: route.membership.clone(), demand };
+    let newest = need.tell_now(|| route.account.current_token());
+    newest
+        .filter(|own| own != attempt.token())
+        .map(|own| route.admit(&own).map(|()| own))
+        .transpose()
+}
+
 impl Schedule {
-    /// `sent` is what the current call carries. Fails if its login has ended.
-    pub(super) fn check(&mut self, sent: &Sent) -> Result<Due, TokenError> {
-        let (left, now, membership) = (time_left(sent), Instant::now(), &sent.route.membership);
-        membership.check()?;
-        let demand = Demand { urgency: Urgency::HandOver, ..Demand::default() };
-        let need = Need { membership: membership.clone(), demand };
-        let newest = need.tell_now(|| sent.route.account.current_token());
-        let Some(newest) = newest.filter(|own| own != sent.attempt.token()) else {
-            return Ok(Due::In(left.check()));
-        };
-        sent.route.admit(&newest)?;
-        let due = *self.due.get_or_insert_with(|| now + left.spread(fastrand::f64()));
-        Ok(if due <= now { Due::Now(Attempt::new(newest)) } else { Due::In(due - now) })
+    pub(super) fn new() -> Self {
+        let (due, failures, paused_until, leaving, search) = Default::default();
+        Self { chance: fastrand::f64(), due, failures, paused_until, leaving, search }
     }
 
-    pub(super) fn note_failure(&mut self, left: TimeLeft) {
+    /// `sent` is what the current call carries. Fails if its login has ended.
+    pub(super) fn poll(&mut self, sent: &[Sent], cx: &mut Context<'_>) -> Result<Due, TokenError> {
+        let (now, mut check, mut moves) = (Instant::now(), Duration::MAX, Vec::new());
+        for own in sent {
+            let left = time_left(own.attempt.token());
+            check = check.min(left.check());
+            moves.extend(successor(own)?.map(|newest| (left, own, newest)));
+        }
+        // The token that ends first sets the pace. Another layer sends the one that it would for any call.
+        let first = moves.into_iter().min_by_key(|(left, ..)| left.0.unwrap_or(Duration::MAX));
+        if let Search::Running(search) = &mut self.search {
+            let Poll::Ready(end) = search.as_mut().poll(cx) else { return Ok(Due::In(check)) };
+            // The search has made its own pauses, and may have brought a newer token than was seen above.
+            self.paused_until.take_if(|_| matches!(end, Search::Found(..)));
+            self.search = end;
+            return self.poll(sent, cx);
+        }
+        let Some((left, old, newest)) = first else { return Ok(Due::In(check)) };
+        let spread = now + left.spread(self.chance);
+        let due = *self.due.insert(self.due.map_or(spread, |due| due.min(spread)));
+        let wait = self.paused_until.unwrap_or(due).saturating_duration_since(now);
+        if !wait.is_zero() {
+            return Ok(Due::In(wait.min(check)));
+        }
+        self.leaving = Some(old.attempt.token().clone());
+        let mut planned = vec![Attempt::new(newest)];
+        if let Search::Found(_, attempt) = &self.search {
+            planned.insert(0, attempt.clone());
+        }
+        Ok(Due::Now(planned, left))
+    }
+
+    /// Notes that the second call has failed, and which of its tokens was `rejected`, if one was.
+    pub(super) fn note_failure(&mut self, rejected: Option<Sent>) {
+        let Some(leaving) = self.leaving.take() else { return };
+        let (left, now) = (time_left(&leaving), Instant::now());
         self.failures = self.failures.saturating_add(1);
-        self.due = Some(Instant::now() + left.retry(self.failures, fastrand::f64()));
+        self.paused_until = Some(now + left.retry(self.failures, fastrand::f64()));
+        let search = std::mem::take(&mut self.search);
+        let Some(Sent { mut route, attempt, .. }) = rejected else { return };
+        if !left.is_running_out(leaving.snapshot(now, wall_clock()).age) {
+            return attempt.token().note(Verdict::Doubted);
+        }
+        let mut retry = match search {
+            Search::Found(retry, _) if retry.route().has_account_of(&route) => retry,
+            _ => {
+                // The layer's `max_retries` is for calls.
+                route.limits.max_retries = None;
+                Box::new(Retry::new(route, None).leaving(leaving))
+            }
+        };
+        self.search = Search::Running(Box::pin(async move {
+            let reason = TokenRefreshReason::StreamUnauthenticated;
+            let found = retry.after_rejection(&attempt, reason, Rejection::default()).await;
+            found.map_or(Search::None, |attempt| Search::Found(retry, attempt))
+        }));
+    }
+
+    pub(super) fn failures(&self) -> u32 {
+        self.failures
     }
 }

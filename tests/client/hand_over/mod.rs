@@ -3,3 +3,4 @@
 mod feed;
 mod servers;
 mod switching;
+mod tokens;
