@@ -38,6 +38,7 @@ mod rt;
 mod telemetry;
 #[cfg(any(feature = "file", feature = "command", feature = "_http", feature = "issuer"))]
 mod text;
+mod turns;
 
 mod token;
 

@@ -20,6 +20,7 @@ use tonic::body::Body;
 use crate::retry::{Attempt, Replayable, Route};
 use crate::rt::Mutex;
 use crate::token::{Membership, Token, TokenError};
+use crate::turns::Turns;
 
 tokio::task_local! {
     static SCOPE: StreamScope;
@@ -45,12 +46,14 @@ struct State {
 pub(crate) struct Sent {
     pub(crate) route: Route,
     pub(crate) attempt: Attempt,
+    /// Those of the layer's service, if the stream has seen that.
+    pub(crate) turns: Option<Arc<Turns>>,
     rejected: bool,
 }
 
 impl Sent {
-    pub(crate) fn new(route: Route, attempt: Attempt) -> Self {
-        Self { route, attempt, rejected: false }
+    pub(crate) fn new(route: Route, attempt: Attempt, turns: Option<Arc<Turns>>) -> Self {
+        Self { route, attempt, turns, rejected: false }
     }
 }
 
@@ -73,7 +76,7 @@ impl StreamScope {
     pub(crate) fn assume(&self, named: Option<&Route>) -> Result<(), TokenError> {
         let Some(route) = named.filter(|_| !self.knows_a_token()) else { return Ok(()) };
         if let Some(token) = route.account.current_token() {
-            let sent = Sent::new(route.clone(), self.attempt(route, token)?);
+            let sent = Sent::new(route.clone(), self.attempt(route, token)?, None);
             let known = &mut self.0.lock().sent;
             known.extend(known.is_empty().then_some(sent));
         }

@@ -16,7 +16,7 @@ use super::transport::{Received, Unsent};
 use crate::recovery::{self, Cause, Delivered, Rejection, Repeat};
 use crate::retry::{Attempt, NoReplay, Replayable, Retry, Stop};
 use crate::rt::wall_clock;
-use crate::stream_scope::{Sent, StreamScope};
+use crate::stream_scope::StreamScope;
 use crate::token::{Membership, Token, TokenError, TokenErrorKind};
 
 static GRPC_ACCEPT_ENCODING: HeaderName = HeaderName::from_static("grpc-accept-encoding");
@@ -119,7 +119,7 @@ impl Call {
         if let Some(stream) = stream
             && let Some(route) = route
         {
-            stream.note_sent(Sent::new(route, attempt.clone()), request);
+            stream.note_sent(shared.sent(route, attempt), request);
         }
         if !recording.shape().is_single() {
             *live_since = live_now(attempt.token());
@@ -244,7 +244,7 @@ impl Call {
     ) -> Result<Option<Body>, Status> {
         if let Some(stream) = &self.stream {
             let route = self.shared.route(self.head.path(), Some(stream.membership()));
-            stream.note_rejected(Sent::new(route, self.attempt.clone()));
+            stream.note_rejected(self.shared.sent(route, &self.attempt));
             return Ok(None);
         }
         let lasted = self.live_since.map(|since| since.elapsed());

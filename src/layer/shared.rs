@@ -8,8 +8,10 @@ use http::HeaderMap;
 use super::header::Owner;
 use super::settings::Settings;
 use super::transport::Sender;
-use crate::retry::{Account, CallProvider, Route};
+use crate::retry::{Account, Attempt, CallProvider, Route};
+use crate::stream_scope::Sent;
 use crate::token::{Membership, Token, TokenError};
+use crate::turns::Turns;
 
 /// Each call holds an `Arc` of this.
 pub(super) struct Shared {
@@ -23,11 +25,13 @@ struct Service {
     sender: Sender,
     /// Whether any call has had an answer, so that a server which refuses connections may come back.
     reached: AtomicBool,
+    turns: Arc<Turns>,
 }
 
 impl Shared {
     pub(super) fn new(settings: Settings, sender: Sender, account: Arc<Account>) -> Arc<Self> {
-        let service = Arc::new(Service { settings, sender, reached: false.into() });
+        let (reached, turns) = Default::default();
+        let service = Arc::new(Service { settings, sender, reached, turns });
         Arc::new(Self { service, account, owner: Owner::Layer })
     }
 
@@ -75,6 +79,11 @@ impl Shared {
         if !self.has_reached_a_server() {
             self.service.reached.store(true, Relaxed);
         }
+    }
+
+    /// What a reconnecting stream is told of its call.
+    pub(super) fn sent(&self, route: Route, attempt: &Attempt) -> Sent {
+        Sent::new(route, attempt.clone(), Some(self.service.turns.clone()))
     }
 
     pub(super) fn route(&self, method: &str, membership: Option<Membership>) -> Route {

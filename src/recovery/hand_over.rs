@@ -5,6 +5,8 @@ use std::time::Duration;
 use super::backoff::Backoff;
 
 const SECOND: Duration = Duration::from_secs(1);
+/// The longest that a call is assumed to keep a message back.
+pub(crate) const LATEST: Duration = Duration::from_secs(5);
 const SHORTEST: Duration = Duration::from_millis(5);
 
 /// A token with more than this left was not replaced on schedule, and may be about to be revoked.
@@ -41,9 +43,10 @@ impl TimeLeft {
         self.share(4, SECOND)
     }
 
-    /// How long both calls must be silent for the old one to count as read to its end.
-    pub(crate) fn quiet(self) -> Duration {
-        self.share(2, 5 * SECOND)
+    /// How long both calls must be silent for the old one to count as read to its end, if the time must do
+    /// for so many `rounds` of hand-overs.
+    pub(crate) fn quiet(self, rounds: u32) -> Duration {
+        self.share(2 * rounds, LATEST).max(self.settle())
     }
 
     /// For how long new subscriptions can put the switch off.
@@ -107,7 +110,7 @@ mod tests {
             let seen = left - TimeLeft(Some(left)).check();
             let opened = seen - TimeLeft(Some(seen)).spread(chance);
             let timing = TimeLeft(Some(opened));
-            prop_assert!(timing.settle() <= timing.quiet() && timing.quiet() <= opened / 2);
+            prop_assert!(timing.settle() <= timing.quiet(10) && timing.quiet(1) <= opened / 2);
         }
     }
 }

@@ -30,7 +30,7 @@ pub(crate) use self::budget::Budget;
 pub(crate) use self::events::{
     Answer, Cause, Demand, Event, Facts, Limits, Rejection, Step, Urgency,
 };
-pub(crate) use self::hand_over::TimeLeft;
+pub(crate) use self::hand_over::{LATEST, TimeLeft};
 pub(crate) use self::machine::Machine;
 pub(crate) use self::numbers::{OUTAGE, PAUSES, REMEMBERED, YOUTH};
 pub(crate) use self::reconnects::{End, Life, Reconnects, Reopen, StreamLimits};

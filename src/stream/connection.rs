@@ -23,6 +23,8 @@ pub(crate) struct Connection {
     inherited: Duration,
     opened: bool,
     delivered: bool,
+    /// Whether the server has been seen to send its headers with no message. Many do not.
+    headers_come_early: bool,
     /// Runs while the reader waits. Time that it spends elsewhere is not the server's silence.
     silence: Option<Pin<Box<Sleep>>>,
 }
@@ -64,6 +66,7 @@ impl Connection {
             inherited: Duration::ZERO,
             opened: false,
             delivered: false,
+            headers_come_early: false,
             silence: None,
         }
     }
@@ -76,6 +79,10 @@ impl Connection {
         self.opened
     }
 
+    pub(super) fn headers_come_early(&self) -> bool {
+        self.headers_come_early
+    }
+
     /// Whether a further message would change nothing here.
     #[inline]
     pub(super) fn is_flowing(&self) -> bool {
@@ -85,6 +92,7 @@ impl Connection {
     /// Counts the life of `old` as part of this call's, since the reader has seen no break.
     pub(super) fn continue_from(&mut self, old: &Self) {
         self.inherited = old.inherited + self.since.saturating_duration_since(old.since);
+        self.headers_come_early |= old.headers_come_early;
     }
 
     /// The ending for a message that rejects the token with these `words`.
@@ -120,6 +128,7 @@ impl Connection {
         limit: Option<Duration>,
         cx: &mut Context<'_>,
     ) -> Poll<Ending> {
+        self.headers_come_early |= self.opened && !self.delivered;
         let Some(limit) = limit else { return Poll::Pending };
         let silence = self.silence.get_or_insert_with(|| Box::pin(sleep(limit)));
         silence.as_mut().poll(cx).map(|()| Ending::Silent(limit))

@@ -3,12 +3,14 @@
 //! Transports note what servers made of the token, and the manager notes where it came from. So
 //! calls, streams and the manager know the same, whatever provider stands between them.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 
 use tokio::time::Instant;
 
 use super::login::Login;
 use crate::rt::Mutex;
+use crate::turns::Turns;
 
 /// One thing that servers have shown of a token.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -64,6 +66,8 @@ pub(crate) struct Origin<T> {
     pub(crate) doubted: Option<Instant>,
     /// When it was last rejected, or given a trial.
     pub(crate) tried: Option<Instant>,
+    /// The line of the streams that are moving to it.
+    pub(crate) turns: Option<Arc<Turns>>,
 }
 
 pub(crate) struct History<T> {
@@ -76,8 +80,8 @@ const REJECTIONS: u8 = Verdict::Doubted as u8 | Verdict::Revoked as u8;
 
 impl<T> History<T> {
     pub(super) fn new() -> Self {
-        let (login, issued, expires, older, superseded, doubted, tried) = Default::default();
-        let origin = Origin { login, issued, expires, older, superseded, doubted, tried };
+        let (login, issued, expires, older, superseded, doubted, tried, turns) = Default::default();
+        let origin = Origin { login, issued, expires, older, superseded, doubted, tried, turns };
         Self { verdicts: AtomicU8::new(0), origin: Mutex::new(origin) }
     }
 

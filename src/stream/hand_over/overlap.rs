@@ -7,6 +7,7 @@
 
 use std::hash::Hash;
 use std::task::{Context, Poll};
+use std::time::Duration;
 
 use tokio::time::Instant;
 
@@ -15,11 +16,17 @@ use super::ids::Ids;
 use super::trials::Trials;
 use crate::recovery::TimeLeft;
 use crate::stream::call::{Call, Event, Setup};
-use crate::stream::connection::Ending;
+use crate::stream::connection::{Connection, Ending};
+use crate::turns::Turn;
+
+/// The length of a turn, in times of silence: more than a hand-over takes with any server that it suits.
+const TURN: u32 = 4;
 
 pub(super) struct Overlap<M, I> {
     pub(super) call: Call<M>,
     pub(super) timing: TimeLeft,
+    quiet: Duration,
+    _turn: Turn,
     /// Since when the new call has not been read to its end. What it brings may be that old.
     unread_since: Option<Instant>,
     /// Since when the server has had the call.
@@ -49,14 +56,24 @@ pub(super) enum Readiness {
     Ready,
     /// The calls do not bring the same messages, so the old one may still owe some.
     CallsDiffer,
+    /// It has shown nothing in its turn, and other streams wait for theirs.
+    TurnIsOver,
 }
 
 impl<M: 'static, I: Hash + Eq + Clone> Overlap<M, I> {
-    pub(super) fn new(call: Call<M>, timing: TimeLeft, setup: &Setup<M>) -> Self {
+    pub(super) fn new(
+        call: Call<M>,
+        timing: TimeLeft,
+        rounds: u32,
+        turn: Turn,
+        setup: &Setup<M>,
+    ) -> Self {
         let now = Instant::now();
         Self {
             call,
             timing,
+            quiet: timing.quiet(rounds),
+            _turn: turn,
             unread_since: None,
             since: now,
             hold: setup.opener.hold_changes().map(|hold| (hold, now)),
@@ -153,8 +170,23 @@ impl<M: 'static, I: Hash + Eq + Clone> Overlap<M, I> {
         held.times().filter(move |&at| settled.is_none_or(|settled| at >= settled))
     }
 
-    pub(super) fn readiness(&self, held: &Held<M, I>) -> Readiness {
-        match self.differ_when_busy(held).or_else(|| self.differ_when_quiet(held)) {
+    pub(super) fn readiness(
+        &self,
+        old: &Connection,
+        held: &Held<M, I>,
+        others_wait: bool,
+    ) -> Readiness {
+        // Only headers show that the server has the call. If they may not come, it is safest to keep both
+        // calls for as long as the server does, but that cannot be while others wait.
+        let is_open =
+            self.call.connection().has_headers() || (others_wait && !old.headers_come_early());
+        match self
+            .differ_when_busy(held)
+            .or_else(|| self.differ_when_quiet(held).filter(|_| is_open))
+        {
+            None if others_wait && self.since.elapsed() >= TURN * self.quiet => {
+                Readiness::TurnIsOver
+            }
             None => Readiness::NotYet,
             Some(false) => Readiness::Ready,
             Some(true) => Readiness::CallsDiffer,
@@ -164,7 +196,7 @@ impl<M: 'static, I: Hash + Eq + Clone> Overlap<M, I> {
     /// Whether the calls differ, if their messages have shown that.
     fn differ_when_busy(&self, held: &Held<M, I>) -> Option<bool> {
         let ((first, last), trials) = self.met.zip(self.trials.as_ref())?;
-        let (settle, quiet) = (self.timing.settle(), self.timing.quiet());
+        let (settle, quiet) = (self.timing.settle(), self.quiet);
         let end = Some(first.max(self.steady_since()) + settle).filter(|&end| end <= last)?;
         let passed = trials.one_is_passed();
         if passed && self.owed(held).next().is_none_or(|at| at > end) {
@@ -184,8 +216,7 @@ impl<M: 'static, I: Hash + Eq + Clone> Overlap<M, I> {
 
     fn is_quiet(&self) -> bool {
         let messages = [self.last_on_old, self.last_on_new].into_iter().flatten();
-        self.call.connection().has_headers()
-            && messages.fold(self.steady_since(), Instant::max).elapsed() >= self.timing.quiet()
+        messages.fold(self.steady_since(), Instant::max).elapsed() >= self.quiet
     }
 
     fn has_met_since_settling(&self) -> bool {

@@ -11,7 +11,7 @@ use super::held::{Arrival, Held};
 use super::ids::Ids;
 use super::overlap::{Overlap, Readiness};
 use super::schedule::{Due, Schedule};
-use crate::recovery::TimeLeft;
+use crate::recovery::{LATEST, TimeLeft};
 use crate::stream::call::{Call, Event, Setup};
 use crate::stream::connection::Ending;
 use crate::telemetry;
@@ -90,7 +90,7 @@ impl<M: 'static, I: Hash + Eq + Clone, F: Fn(&M) -> Option<I>> Relay<M, I, F> {
             // The reader has all that came before it.
             Some(overlap) => own.id.is_none() && overlap.has_met(),
             // Its call has failed, and the old one will not bring it any more.
-            None => own.at.elapsed() >= TimeLeft(None).quiet(),
+            None => own.at.elapsed() >= LATEST,
         };
         while self.queue.len() < limit
             && let Some(message) = self.held.pop_if(is_due)
@@ -104,13 +104,19 @@ impl<M: 'static, I: Hash + Eq + Clone, F: Fn(&M) -> Option<I>> Relay<M, I, F> {
         let second = overlap.read(setup, &self.identify, (&self.ids, &mut self.held), cx);
         let how = match (ended, &second) {
             (None, Err(ending)) => return self.abandon(&overlap, ending),
-            (None, Ok(())) => match overlap.readiness(&self.held) {
-                Readiness::NotYet => return self.overlap = Some(overlap),
-                Readiness::Ready => Relayed::HandedOver,
-                Readiness::CallsDiffer => Relayed::Replaced(Status::unavailable(
-                    "the call and the one that was to replace it brought different messages",
-                )),
-            },
+            (None, Ok(())) => {
+                match overlap.readiness(old.connection(), &self.held, self.schedule.rounds() > 1) {
+                    Readiness::NotYet => return self.overlap = Some(overlap),
+                    Readiness::TurnIsOver => {
+                        let late = Status::deadline_exceeded("other streams wait for their turn");
+                        return self.abandon(&overlap, &Ending::Error(late));
+                    }
+                    Readiness::Ready => Relayed::HandedOver,
+                    Readiness::CallsDiffer => Relayed::Replaced(Status::unavailable(
+                        "the call and the one that was to replace it brought different messages",
+                    )),
+                }
+            }
             // The second call may be why the server ended the first. If not, it will meet the same end.
             (Some(ending), Ok(())) if overlap.covers(&ending, &self.held) => Relayed::HandedOver,
             (Some(ending), _) => Relayed::Replaced(ending.status()),
@@ -173,7 +179,7 @@ impl<M: 'static, I: Hash + Eq + Clone, F: Fn(&M) -> Option<I>> Relay<M, I, F> {
 
     fn expect_repeats(&mut self, setup: &Setup<M>, timing: TimeLeft) {
         // The new call can lag behind the old one by all that is read ahead, and as much again.
-        self.ids.expect_repeats(setup.policy.hand_over_buffer.saturating_mul(2), timing.quiet());
+        self.ids.expect_repeats(setup.policy.hand_over_buffer.saturating_mul(2), timing.quiet(1));
     }
 
     /// Gives up on the new call. The old one goes on.
@@ -248,9 +254,10 @@ where
         if self.overlap.is_none() {
             match self.schedule.poll(&sent, cx) {
                 Ok(Due::In(wait)) => return wait,
-                Ok(Due::Now(planned, left)) => {
+                Ok(Due::Now(planned, left, turn)) => {
                     self.expect_repeats(setup, left);
-                    self.overlap = Some(Overlap::new(Call::open(setup, planned), left, setup));
+                    let (second, rounds) = (Call::open(setup, planned), self.schedule.rounds());
+                    self.overlap = Some(Overlap::new(second, left, rounds, turn, setup));
                 }
                 Err(ended) => {
                     self.end(Ending::Error(ended.into()));

@@ -11,6 +11,7 @@ use crate::retry::{Attempt, Retry};
 use crate::rt::{BoxFuture, wall_clock};
 use crate::stream_scope::Sent;
 use crate::token::{Token, TokenError, TokenRefreshReason, Verdict};
+use crate::turns::{Places, Turn};
 
 /// The way from one call to the next.
 pub(super) struct Schedule {
@@ -23,6 +24,8 @@ pub(super) struct Schedule {
     /// The token that the last second call was to replace.
     leaving: Option<Token>,
     search: Search,
+    places: Option<Places>,
+    waiting: Option<BoxFuture<'static, Turn>>,
 }
 
 /// The recovery from a rejection of the second call.
@@ -35,7 +38,7 @@ enum Search {
 }
 
 pub(super) enum Due {
-    Now(Vec<Attempt>, TimeLeft),
+    Now(Vec<Attempt>, TimeLeft, Turn),
     In(Duration),
 }
 
@@ -63,8 +66,17 @@ fn successor(Sent { route, attempt, .. }: &Sent) -> Result<Option<Token>, TokenE
 
 impl Schedule {
     pub(super) fn new() -> Self {
-        let (due, failures, paused_until, leaving, search) = Default::default();
-        Self { chance: fastrand::f64(), due, failures, paused_until, leaving, search }
+        let (due, failures, paused_until, leaving, search, places, waiting) = Default::default();
+        Self {
+            chance: fastrand::f64(),
+            due,
+            failures,
+            paused_until,
+            leaving,
+            search,
+            places,
+            waiting,
+        }
     }
 
     /// `sent` is what the current call carries. Fails if its login has ended.
@@ -84,19 +96,33 @@ impl Schedule {
             self.search = end;
             return self.poll(sent, cx);
         }
-        let Some((left, old, newest)) = first else { return Ok(Due::In(check)) };
+        // A turn that is given to a stream which does not take it would hold up the others.
+        let waiting = self.waiting.take();
+        let Some((left, old, newest)) = first else {
+            self.places = None;
+            return Ok(Due::In(check));
+        };
+        let places = self.places.get_or_insert_with(|| {
+            let of_token = newest.origin(|origin| origin.turns.get_or_insert_default().clone());
+            Places::join(old.turns.clone().into_iter().chain([of_token]))
+        });
         let spread = now + left.spread(self.chance);
         let due = *self.due.insert(self.due.map_or(spread, |due| due.min(spread)));
         let wait = self.paused_until.unwrap_or(due).saturating_duration_since(now);
         if !wait.is_zero() {
             return Ok(Due::In(wait.min(check)));
         }
+        let mut waiting = waiting.unwrap_or_else(|| Box::pin(places.turn()));
+        let Poll::Ready(turn) = waiting.as_mut().poll(cx) else {
+            self.waiting = Some(waiting);
+            return Ok(Due::In(check));
+        };
         self.leaving = Some(old.attempt.token().clone());
         let mut planned = vec![Attempt::new(newest)];
         if let Search::Found(_, attempt) = &self.search {
             planned.insert(0, attempt.clone());
         }
-        Ok(Due::Now(planned, left))
+        Ok(Due::Now(planned, left, turn))
     }
 
     /// Notes that the second call has failed, and which of its tokens was `rejected`, if one was.
@@ -123,6 +149,11 @@ impl Schedule {
             let found = retry.after_rejection(&attempt, reason, Rejection::default()).await;
             found.map_or(Search::None, |attempt| Search::Found(retry, attempt))
         }));
+    }
+
+    /// How many hand-overs must follow each other before all that wait have moved. This one is the first.
+    pub(super) fn rounds(&self) -> u32 {
+        self.places.as_ref().map_or(1, Places::rounds)
     }
 
     pub(super) fn failures(&self) -> u32 {

@@ -1,5 +1,6 @@
 //! Hand-overs, on a paused clock.
 
+mod crowds;
 mod feed;
 mod servers;
 mod switching;
