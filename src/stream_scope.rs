@@ -138,6 +138,7 @@ impl StreamScope {
     }
 
     pub(crate) fn note_accepted(&self) {
+        self.membership().terms(|terms| terms.blamed = false);
         for Sent { route, attempt, .. } in &mut self.0.lock().sent {
             attempt.note_accepted(&route.account, &route.name);
         }

@@ -12,8 +12,8 @@ use super::deadline::{Deadline, GRPC_TIMEOUT};
 use super::rejection::{self, Judgement};
 use super::replay::{Head, Limit, Recording, Target};
 use super::shared::Shared;
-use super::transport::{Received, Unsent};
-use crate::recovery::{self, Cause, Delivered, Rejection, Repeat};
+use super::transport::{self, Received, Unsent};
+use crate::recovery::{self, Cause, Delivered, Event, Rejection, Repeat};
 use crate::retry::{Attempt, NoReplay, Replayable, Retry, Stop};
 use crate::rt::wall_clock;
 use crate::stream_scope::StreamScope;
@@ -284,16 +284,23 @@ impl Call {
         {
             return Err(with_cause(late, retry));
         }
-        let worth_waiting = match Unsent::find(&failure) {
-            Some(Unsent::Refused) => true,
-            Some(Unsent::NoConnection) => self.shared.has_reached_a_server(),
-            None => false,
+        let (event, failure) = match Unsent::find(&failure) {
+            Some(Unsent::Refused) => (Event::Unsent, failure),
+            Some(Unsent::NoConnection) if self.shared.has_reached_a_server() => {
+                (Event::Unsent, failure)
+            }
+            // Each such attempt can cost all other calls their connection.
+            Some(Unsent::Blamed) if self.retry().route().membership.blame() => {
+                let size = self.head.metadata_size() + self.attempt.token().expose().len();
+                return Err(transport::blamed(&failure, Some(size)));
+            }
+            Some(Unsent::Blamed) => (Event::Blamed, transport::blamed(&failure, None)),
+            _ => return Err(failure),
         };
-        let Some(body) = worth_waiting.then(|| self.recording.rewind(|_| true)).flatten() else {
-            return Err(failure);
-        };
+        let Some(body) = self.recording.rewind(|_| true) else { return Err(failure) };
         let (unsent, deadline) = (self.attempt.clone(), self.head.deadline());
-        self.attempt = match deadline.limit("a token", self.retry().after_unsent(&unsent)).await? {
+        let next = self.retry().after_unsent(&unsent, event);
+        self.attempt = match deadline.limit("a token", next).await? {
             Ok(next) => next,
             Err(Stop::Provider(error)) => return Err(error.into()),
             Err(Stop::GaveUp(_)) => return Err(failure),

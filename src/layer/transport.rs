@@ -5,6 +5,7 @@ use std::future::poll_fn;
 use std::iter::successors;
 
 use bytes::Bytes;
+use h2::Reason;
 use http::{Request, Response};
 use tonic::Status;
 use tonic::body::Body;
@@ -86,24 +87,51 @@ pub(super) fn into_status(error: impl Into<BoxError>) -> Status {
 pub(super) enum Unsent {
     /// The connection was closing, or the server refused the stream.
     Refused,
+    /// The server closed the connection with an error, which this very request may have caused.
+    Blamed,
     NoConnection,
 }
 
 impl Unsent {
     /// `None` if the server may have acted on the attempt.
     pub(super) fn find(failure: &Status) -> Option<Self> {
-        successors(failure.source(), |&error| error.source()).find_map(|error| {
-            if error.is::<tonic::ConnectError>() {
-                return Some(Self::NoConnection);
+        causes(failure).find_map(|error| {
+            if let Some(error) = error.downcast_ref::<h2::Error>().filter(|own| own.is_remote()) {
+                // h2 gives a GOAWAY only to the streams beyond its last one, which HTTP/2 says were not
+                // processed.
+                return match (error.is_go_away(), error.reason()?) {
+                    (true, Reason::NO_ERROR) | (false, Reason::REFUSED_STREAM) => {
+                        Some(Self::Refused)
+                    }
+                    (is_go_away, _) => is_go_away.then_some(Self::Blamed),
+                };
             }
             // hyper cancels only what it has not sent.
             let cancelled = error.downcast_ref().is_some_and(hyper::Error::is_canceled);
-            // h2 gives a GOAWAY only to the streams beyond its last one, which HTTP/2 says were not processed.
-            let refused = error.downcast_ref::<h2::Error>().is_some_and(|error| {
-                error.is_remote()
-                    && (error.is_go_away() || error.reason() == Some(h2::Reason::REFUSED_STREAM))
-            });
-            (cancelled || refused).then_some(Self::Refused)
+            let no_connection = error.is::<tonic::ConnectError>().then_some(Self::NoConnection);
+            no_connection.or(cancelled.then_some(Self::Refused))
         })
+    }
+}
+
+fn causes(failure: &Status) -> impl Iterator<Item = &(dyn Error + 'static)> {
+    successors(failure.source(), |&error| error.source())
+}
+
+/// What the caller gets for a `failure` that was [blamed](Unsent::Blamed) on its call, and if that was the
+/// second time, how many bytes of `metadata` the call has. It has no source, so no outer layer sends it again.
+pub(super) fn blamed(failure: &Status, metadata: Option<usize>) -> Status {
+    /// No server is known to allow less.
+    const ALWAYS_FITS: usize = 4096;
+    let reason = causes(failure).find_map(|error| error.downcast_ref::<h2::Error>()?.reason());
+    let closed = format!(
+        "the server closed the connection with the HTTP/2 error {:?} and did not process the call",
+        reason.unwrap_or(Reason::INTERNAL_ERROR)
+    );
+    match metadata {
+        Some(bytes) if bytes > ALWAYS_FITS => Status::resource_exhausted(format!(
+            "{closed}, twice; its metadata of {bytes} bytes is probably too large"
+        )),
+        _ => Status::unavailable(closed),
     }
 }

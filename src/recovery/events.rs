@@ -32,6 +32,8 @@ pub(crate) enum Event {
     },
     /// The attempt never reached a server.
     Unsent,
+    /// The server did not process it, and closed the connection for an error in this or another request.
+    Blamed,
     Answered(Answer),
     /// The provider did not answer within the step's limit.
     Unanswered,

@@ -107,7 +107,14 @@ impl Machine {
                     facts.tokens.first().is_some_and(|own| own.token == token && !is_late(own));
                 self.given_up_on_newest |= newest && had_worked && !self.is_suspect(facts);
             }
-            Event::Unsent if !self.is_patient(Trouble::Unsent) => return Step::GiveUp,
+            Event::Unsent | Event::Blamed if !self.is_patient(Trouble::Unsent) => {
+                return Step::GiveUp;
+            }
+            // All calls on the connection get this. Sent again together, all would meet the culprit again.
+            Event::Blamed => {
+                let left = self.allowance().saturating_sub(self.elapsed());
+                return Step::Wait(PAUSES.max.min(left).mul_f64(facts.chance));
+            }
             Event::Unsent if std::mem::replace(&mut self.resent, true) => return self.pause(facts),
             Event::Answered(answer) => self.note_answer(answer, took),
             Event::Unanswered => return Step::GiveUp,

@@ -87,10 +87,14 @@ impl Retry {
         }
     }
 
-    /// Returns what to send in place of an attempt that never left.
-    pub(crate) async fn after_unsent(&mut self, unsent: &Attempt) -> Result<Attempt, Stop> {
+    /// Returns what to send in place of an attempt that no server has processed, as `event` says.
+    pub(crate) async fn after_unsent(
+        &mut self,
+        unsent: &Attempt,
+        event: Event,
+    ) -> Result<Attempt, Stop> {
         self.take_up(unsent)?;
-        self.run(Event::Unsent).await
+        self.run(event).await
     }
 
     /// Returns what to send in place of `rejected`. If the rejection is final, this does not wait, and

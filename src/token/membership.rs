@@ -20,6 +20,8 @@ pub(crate) struct Terms {
     pub(crate) follows_subject: bool,
     /// Whether a person has been asked to log in for it.
     pub(crate) prompted: bool,
+    /// Whether a server has closed a connection with an error in answer to it, since it was last served.
+    pub(crate) blamed: bool,
     /// One for each provider, since a stream can open with calls through several.
     ties: Vec<Tie>,
 }
@@ -69,6 +71,11 @@ impl Membership {
             _ => (tie.login, tie.token) = (new.login.or(tie.login.take()), new.token),
         }
         Ok(())
+    }
+
+    /// Sets [`Terms::blamed`], and returns whether that was set already.
+    pub(crate) fn blame(&self) -> bool {
+        std::mem::replace(&mut self.0.lock().blamed, true)
     }
 
     /// Fails after a logout.

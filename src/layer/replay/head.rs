@@ -92,6 +92,10 @@ impl Head {
         }
     }
 
+    pub(crate) fn metadata_size(&self) -> usize {
+        self.headers.rebuild().iter().map(|(name, value)| name.as_str().len() + value.len()).sum()
+    }
+
     pub(crate) fn rebuild<B>(&self, body: B) -> Request<B> {
         let (mut head, ()) = Request::new(()).into_parts();
         head.headers = self.headers.rebuild();

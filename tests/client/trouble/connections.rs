@@ -88,11 +88,12 @@ async fn calls_of_every_kind_outlast_a_server_that_revokes_and_goes_away() {
 #[tokio::test]
 async fn an_attempt_that_was_not_processed_is_sent_again_with_no_refresh() {
     let refused: &[Step] = &[Reset(REFUSED_STREAM)];
-    let scripts: [&[&[Step]]; 4] = [
+    let scripts: [&[&[Step]]; 5] = [
         &[refused],
         &[refused; 3],
-        &[&[GoAwayUnprocessed]],
-        &[&[GoAwayUnprocessed, Close], refused],
+        &[&[GoAwayUnprocessed(0)][..]; 3],
+        &[&[GoAwayUnprocessed(INTERNAL_ERROR), Close]],
+        &[&[GoAwayUnprocessed(0), Close], refused],
     ];
     for script in scripts {
         for kind in [Kind::Unary, Kind::ClientStream] {

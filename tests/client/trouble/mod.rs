@@ -1,6 +1,7 @@
 //! Calls and streams under ordinary trouble: late replicas, outages and closing connections.
 
 mod connections;
+mod culprits;
 mod endings;
 mod faults;
 mod lag;

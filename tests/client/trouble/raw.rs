@@ -22,6 +22,10 @@ const END_HEADERS: u8 = 4;
 pub(super) const INTERNAL_ERROR: u32 = 2;
 pub(super) const REFUSED_STREAM: u32 = 7;
 pub(super) const CANCEL: u32 = 8;
+pub(super) const ENHANCE_YOUR_CALM: u32 = 11;
+
+/// A larger block of headers is answered with a GOAWAY that has an error code, as proxies do.
+const MAX_HEADERS: usize = 8192;
 
 pub(super) const MAX_STREAMS: u8 = 4;
 
@@ -39,8 +43,8 @@ pub(super) enum Step {
     Reset(u32),
     /// Sends a GOAWAY that covers this stream, and ignores later streams.
     GoAway,
-    /// Sends a GOAWAY which says that this stream was not processed.
-    GoAwayUnprocessed,
+    /// Sends a GOAWAY with this code, which says that this stream was not processed.
+    GoAwayUnprocessed(u32),
     /// Lets the frames so far arrive on their own.
     Pause,
     Close,
@@ -53,6 +57,7 @@ pub(super) struct Seen {
     pub(super) writes: usize,
     /// How many streams the client has reset.
     pub(super) resets: usize,
+    pub(super) oversized: usize,
     script: VecDeque<Vec<Step>>,
 }
 
@@ -134,6 +139,12 @@ impl Connection {
                     self.socket.write_all(&frame(SETTINGS, ACK, 0, &[])).await?;
                 }
                 RST_STREAM => self.seen.lock().unwrap().resets += 1,
+                HEADERS if stream <= self.last_stream && payload.len() > MAX_HEADERS => {
+                    self.seen.lock().unwrap().oversized += 1;
+                    let farewell = self.go_away(stream.saturating_sub(2), ENHANCE_YOUR_CALM);
+                    self.socket.write_all(&farewell).await?;
+                    self.socket.shutdown().await?;
+                }
                 DATA if stream <= self.last_stream && answered.insert(stream) => {
                     self.answer(stream, &payload).await?;
                 }
@@ -163,8 +174,10 @@ impl Connection {
                     out.extend(headers(END_STREAM, stream, &head));
                 }
                 Step::Reset(code) => out.extend(frame(RST_STREAM, 0, stream, &code.to_be_bytes())),
-                Step::GoAway => out.extend(self.go_away(stream)),
-                Step::GoAwayUnprocessed => out.extend(self.go_away(stream.saturating_sub(2))),
+                Step::GoAway => out.extend(self.go_away(stream, 0)),
+                Step::GoAwayUnprocessed(code) => {
+                    out.extend(self.go_away(stream.saturating_sub(2), code))
+                }
                 Step::Pause => {
                     self.socket.write_all(&std::mem::take(&mut out)).await?;
                     tokio::time::sleep(Duration::from_millis(20)).await;
@@ -179,8 +192,8 @@ impl Connection {
         self.socket.write_all(&out).await
     }
 
-    fn go_away(&mut self, last_stream: u32) -> Vec<u8> {
+    fn go_away(&mut self, last_stream: u32, code: u32) -> Vec<u8> {
         self.last_stream = last_stream;
-        frame(GOAWAY, 0, 0, &[last_stream.to_be_bytes(), [0; 4]].concat())
+        frame(GOAWAY, 0, 0, &[last_stream.to_be_bytes(), code.to_be_bytes()].concat())
     }
 }
