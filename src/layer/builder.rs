@@ -40,14 +40,25 @@ use crate::provider::CurrentTokenProvider;
 /// **Replay assumes that a server which answers `UNAUTHENTICATED` has not acted on the request.**
 /// Where that does not hold, use [`no_replay`](Self::no_replay) or [`NoReplay`](crate::NoReplay).
 pub struct AuthLayer<P = TokenManager> {
-    provider: Arc<P>,
+    provider: Option<Arc<P>>,
     pub(super) settings: Settings,
+}
+
+impl AuthLayer {
+    /// A layer with no login of its own, for a gateway. Each call names its tenant with
+    /// [`CallProvider::attach`](crate::CallProvider::attach).
+    ///
+    /// A call that does not is never sent, and fails with `FAILED_PRECONDITION`. As with any layer, a call
+    /// goes out as it is if its method is [exempt](Self::exempt) or the caller has set the token's header.
+    pub fn tenants_only() -> Self {
+        Self { provider: None, settings: Settings::default() }
+    }
 }
 
 impl<P: CurrentTokenProvider> AuthLayer<P> {
     /// A layer that sends `authorization: Bearer <token>` with tokens from `provider`.
     pub fn new(provider: P) -> Self {
-        Self { provider: Arc::new(provider), settings: Settings::default() }
+        Self { provider: Some(Arc::new(provider)), settings: Settings::default() }
     }
 
     /// Sets how the token is written into the request.

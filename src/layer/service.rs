@@ -19,22 +19,30 @@ use crate::manager::TokenManager;
 use crate::provider::CurrentTokenProvider;
 use crate::retry::{Account, CallProvider};
 
+const NO_TENANT: &str = "the call was not sent: it names no tenant, and the layer has no login of its \
+    own; use `CallProvider::attach`";
+
 /// A channel whose calls are authenticated. [`AuthLayer`](crate::AuthLayer) makes it.
 ///
 /// `S` is a `Channel`, or any other service that is `Clone + Send + 'static`, takes an
 /// `http::Request<tonic::body::Body>`, and has a `Send` future and a `Send` response body of `Bytes`.
 pub struct AuthService<S, P = TokenManager> {
     inner: S,
-    provider: Arc<P>,
+    /// `None` if every call must bring its own.
+    provider: Option<Arc<P>>,
     shared: Arc<Shared>,
     /// `get_mut` may have changed `inner`, and retries must see that.
     changed: bool,
 }
 
 impl<S: Transport, P: CurrentTokenProvider> AuthService<S, P> {
-    pub(super) fn new(inner: S, provider: Arc<P>, settings: Settings) -> Self {
-        let shared =
-            Shared::new(settings, Sender::new(inner.clone()), Account::new(provider.clone()));
+    pub(super) fn new(inner: S, provider: Option<Arc<P>>, settings: Settings) -> Self {
+        let account = match &provider {
+            Some(own) => Account::new(own.clone()),
+            // No call gets as far as this account, which has no valid token.
+            None => Account::new(Arc::new(String::new)),
+        };
+        let shared = Shared::new(settings, Sender::new(inner.clone()), account);
         Self { inner, provider, shared, changed: false }
     }
 }
@@ -74,12 +82,19 @@ impl<S: Transport, P: CurrentTokenProvider> Service<Request<Body>> for AuthServi
         }
         let settings = self.shared.settings();
         if settings.exempt.contains(request.uri()) || settings.header.is_set(request.headers()) {
+            CallProvider::detach(&mut request);
             return ResponseFuture::sent(self.inner.call(request), None);
         }
-        let target = Target::copy(&request);
-        let (shared, token) = match target.extension::<CallProvider>() {
-            None => (self.shared.clone(), self.provider.current_token()),
-            Some(own) => (self.shared.with_provider(own), own.account().current_token()),
+        let mut target = Target::copy(&request);
+        let (shared, token) = if target.extension::<CallProvider>().is_some()
+            && let Some(own) = CallProvider::detach(&mut request)
+        {
+            target = Target::copy(&request);
+            (self.shared.with_provider(&own), own.account().current_token())
+        } else if let Some(own) = &self.provider {
+            (self.shared.clone(), own.current_token())
+        } else {
+            return self.without_capacity(async { Err(Status::failed_precondition(NO_TENANT)) });
         };
         let Some(token) = token else {
             return self.without_capacity(call::wait_for_token(shared, target, request));

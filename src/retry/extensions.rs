@@ -4,6 +4,8 @@ use std::fmt;
 use std::sync::Arc;
 
 use super::account::Account;
+#[cfg(feature = "channel")]
+use super::ticket::{self, Ticket};
 use crate::provider::CurrentTokenProvider;
 
 /// A request extension that switches replay off for one call.
@@ -17,10 +19,9 @@ use crate::provider::CurrentTokenProvider;
 #[derive(Clone, Copy, Debug, Default)]
 pub struct NoReplay;
 
-/// A request extension that names the provider for one call, in place of the layer's own. With it,
-/// one channel can serve many logins.
+/// The provider for one call, in place of the layer's own. With it, one channel can serve many logins.
 ///
-/// Make one for each login, and clone it for each call. Calls that use the clones share what they
+/// Make one for each login, and [attach](Self::attach) it to each call. Those calls share what they
 /// have learnt, for example that a method always rejects this login and is not worth waiting for.
 /// The layer keeps nothing of a provider once its calls have ended.
 ///
@@ -29,20 +30,62 @@ pub struct NoReplay;
 ///
 /// let tenant = CallProvider::new(Token::new("the tenant's token")?); // or its `TokenManager`
 /// let mut request = tonic::Request::new(());
-/// request.extensions_mut().insert(tenant.clone());
+/// tenant.attach(&mut request);
 /// # Ok::<(), tonic_reauth::TokenError>(())
 /// ```
 #[derive(Clone)]
-pub struct CallProvider(Arc<Account>);
+pub struct CallProvider {
+    account: Arc<Account>,
+    #[cfg(feature = "channel")]
+    _ticket: Option<Ticket>,
+}
 
 impl CallProvider {
-    /// An extension for calls that take their tokens from `provider`.
+    /// For calls that take their tokens from `provider`.
     pub fn new(provider: impl CurrentTokenProvider) -> Self {
-        Self(Account::new(Arc::new(provider)))
+        Self::of(Account::new(Arc::new(provider)))
+    }
+
+    fn of(account: Arc<Account>) -> Self {
+        Self {
+            account,
+            #[cfg(feature = "channel")]
+            _ticket: None,
+        }
+    }
+
+    /// Makes `request` a call of this provider's. If layers are stacked, the outermost takes it.
+    ///
+    /// This adds a request extension. With the feature `channel` it also adds an entry to the metadata,
+    /// which takes the provider through `into_channel`, so do not replace the metadata afterwards. The
+    /// layer takes that entry off. It is no secret of the provider's, and is of no use on another call.
+    pub fn attach<T>(&self, request: &mut tonic::Request<T>) {
+        let attached = Self {
+            account: self.account.clone(),
+            #[cfg(feature = "channel")]
+            _ticket: Ticket::issue(self.account.clone(), request.metadata_mut()),
+        };
+        request.extensions_mut().insert(attached);
+    }
+
+    /// Takes the provider off `request`, so that no layer or server further on sees any of it.
+    pub(crate) fn detach<B>(request: &mut http::Request<B>) -> Option<Self> {
+        let provider = request.extensions_mut().remove()?;
+        #[cfg(feature = "channel")]
+        request.headers_mut().remove(ticket::HEADER);
+        Some(provider)
+    }
+
+    /// Gives a call that has come out of the bridge's pipe the provider that it went in with.
+    #[cfg(feature = "channel")]
+    pub(crate) fn restore<B>(request: &mut http::Request<B>) -> Result<(), tonic::Status> {
+        let account = ticket::redeem(request.headers_mut())?;
+        account.map(|account| request.extensions_mut().insert(Self::of(account)));
+        Ok(())
     }
 
     pub(crate) fn account(&self) -> &Arc<Account> {
-        &self.0
+        &self.account
     }
 }
 

@@ -10,6 +10,8 @@ mod names;
 mod run;
 #[cfg(test)]
 mod tests;
+#[cfg(feature = "channel")]
+pub(crate) mod ticket;
 
 pub(crate) use self::account::{Account, Route};
 pub(crate) use self::attempt::{Attempt, Replayable};

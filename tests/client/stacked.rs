@@ -8,7 +8,7 @@ use http::header::{AUTHORIZATION, PROXY_AUTHORIZATION};
 use http_body_util::BodyExt as _;
 use tokio::time::{Instant, sleep};
 use tonic::body::Body;
-use tonic::Code;
+use tonic::{Code, Request};
 use tonic_reauth::stream::ReconnectingStream;
 use tonic_reauth::testing::proto::Subscription;
 use tonic_reauth::testing::proto::echo_client::EchoClient;
@@ -18,7 +18,7 @@ use tonic_reauth::*;
 use tower::util::BoxCloneSyncService;
 use tower::{Layer as _, ServiceExt as _};
 
-use crate::common::{Kind, live, promptly};
+use crate::common::{Kind, live, promptly, say};
 
 type Server = BoxCloneSyncService<http::Request<Body>, http::Response<Body>, Infallible>;
 type Stack = AuthService<AuthService<Server>>;
@@ -159,5 +159,22 @@ async fn one_layers_unknown_token_does_not_keep_the_other_from_moving() {
         let f = Setup::new(OUTER, lifetimes).await;
         f.auths[long].revoke_next_tokens(1);
         live::loses_nothing(&f.notifier, &mut live::watch(f.channel.clone()), 210).await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn only_the_outer_layer_sends_a_tenants_token() {
+    let f = Setup::new(OUTER, [3600; 2]).await;
+    let tenant = CallProvider::new(TokenManager::builder(f.auths[OUTER].source()).build());
+    for _ in 0..2 {
+        let mut request = Request::new(say("a"));
+        tenant.attach(&mut request);
+        EchoClient::new(f.channel.clone()).unary(request).await.unwrap();
+        let issued = f.auths[OUTER].issued_tokens().pop().unwrap();
+        let tenants = Some(issued.id_token());
+        assert_eq!(f.auths[OUTER].calls().pop().unwrap().token(), tenants);
+        assert!(f.auths[INNER].calls().iter().all(|own| own.accepted() && own.token() != tenants));
+        // The second call is replayed.
+        f.auths[OUTER].revoke_tokens();
     }
 }

@@ -49,7 +49,7 @@ impl Tenant {
     fn request<T>(&self, message: T) -> Request<T> {
         let mut request = Request::new(message);
         request.metadata_mut().insert("x-tenant", self.index.into());
-        request.extensions_mut().insert(self.provider.clone());
+        self.provider.attach(&mut request);
         request
     }
 

@@ -14,6 +14,7 @@ use tokio::runtime::Handle;
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 use tokio::task::unconstrained;
 
+use crate::retry::ticket;
 use crate::rt::{self, BoxFuture, Mutex};
 
 #[derive(Clone)]
@@ -29,7 +30,7 @@ impl Executor {
     pub(super) fn start<T>(build: impl FnOnce(Self) -> T) -> T {
         let (sender, jobs) = unbounded_channel();
         let built = build(Self(sender.clone()));
-        let mut task = Box::pin(run(Self(sender), jobs));
+        let mut task = Box::pin(ticket::with_desk(run(Self(sender), jobs)));
         if Handle::try_current().is_ok() {
             rt::spawn(task);
         } else {
@@ -57,6 +58,10 @@ async fn run(executor: Executor, mut jobs: UnboundedReceiver<Job>) {
     let mut slots: Vec<Option<(BoxFuture<'static, ()>, Arc<Signal>)>> = Vec::new();
     let mut free = Vec::new();
     while free.len() < slots.len() || !jobs.is_empty() {
+        // With nothing to do, the far end has read all that was written.
+        if jobs.is_empty() {
+            ticket::clear_desk();
+        }
         // Receiving spends Tokio's budget, so a busy bridge yields to other tasks here.
         let slot = match jobs.recv().await {
             Some(Job::Poll(slot)) => slot,

@@ -21,6 +21,7 @@ use crate::layer::deadline::{Deadline, GRPC_TIMEOUT};
 use crate::layer::service::AuthService;
 use crate::layer::transport::Transport;
 use crate::provider::CurrentTokenProvider;
+use crate::retry::CallProvider;
 use crate::rt;
 
 /// The most by which the layer's deadline comes before the caller's.
@@ -47,8 +48,10 @@ pub(super) async fn forward<S: Transport, P: CurrentTokenProvider>(
 
 async fn call<S: Transport, P: CurrentTokenProvider>(
     mut service: AuthService<S, P>,
-    request: Request<RecvStream>,
+    mut request: Request<RecvStream>,
 ) -> Result<Response<ResponseBody>, Status> {
+    // Before any wait, for the ticket is kept only while the bridge is busy.
+    CallProvider::restore(&mut request)?;
     let (mut head, stream) = request.into_parts();
     let deadline = Deadline::after(Instant::now(), head.headers.get(&GRPC_TIMEOUT));
     let mut body = RequestBody::read_ahead(stream).await?;

@@ -50,7 +50,8 @@ impl<S: Transport, P: CurrentTokenProvider> AuthService<S, P> {
     ///
     /// Only what HTTP/2 carries can cross the pipe. So the layer sees neither the caller's
     /// task-locals nor request extensions such as [`NoReplay`](crate::NoReplay), and a status
-    /// reaches the caller without its `source()`. If the token source logs in over this channel,
+    /// reaches the caller without its `source()`. A provider crosses only if it was
+    /// [attached](crate::CallProvider::attach). If the token source logs in over this channel,
     /// [`exempt`](crate::AuthLayer::exempt) its login method.
     ///
     /// If a library accepts any service, give it the `AuthService` itself, which is faster.

@@ -7,6 +7,7 @@ mod passing;
 mod probe;
 mod replays;
 mod statuses;
+mod tenants;
 
 use tonic::transport::Channel;
 use tonic_reauth::testing::proto::echo_client::EchoClient;

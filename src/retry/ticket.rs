@@ -1,0 +1,75 @@
+//! Carries a call's own provider across the bridge, whose pipe takes only what HTTP/2 does.
+//!
+//! The call has a random number in its metadata, and a [`Ticket`] in its extensions. When hyper writes the
+//! call into the pipe, it drops the extensions, and that happens on the bridge's task. There, and nowhere else,
+//! a dropped ticket is left at the desk, where the far end finds it by its number. So the number is worth
+//! nothing before the call enters the pipe, nothing after it has left, and nothing without the extension.
+
+use std::cell::RefCell;
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use http::HeaderMap;
+use tonic::Status;
+use tonic::metadata::{MetadataMap, MetadataValue};
+
+use super::account::Account;
+
+pub(super) const HEADER: &str = "tonic-reauth-ticket";
+
+tokio::task_local! {
+    static DESK: RefCell<VecDeque<(u128, Arc<Account>)>>;
+}
+
+#[derive(Clone)]
+pub(super) struct Ticket {
+    number: u128,
+    account: Arc<Account>,
+}
+
+impl Ticket {
+    /// Writes its number into `metadata`. If the system has no random numbers, the bridge refuses the call.
+    pub(super) fn issue(account: Arc<Account>, metadata: &mut MetadataMap) -> Option<Self> {
+        let mut random = [0; 16];
+        let number = getrandom::fill(&mut random).ok().map(|()| u128::from_ne_bytes(random));
+        let text = number.and_then(|number| number.to_string().parse().ok());
+        let mut text = text.unwrap_or(MetadataValue::from_static("none"));
+        text.set_sensitive(true);
+        metadata.insert(HEADER, text);
+        Some(Self { number: number?, account })
+    }
+}
+
+impl Drop for Ticket {
+    fn drop(&mut self) {
+        let _ =
+            DESK.try_with(|desk| desk.borrow_mut().push_back((self.number, self.account.clone())));
+    }
+}
+
+/// Gives the task of a bridge its desk.
+pub(crate) fn with_desk<F: Future>(bridge: F) -> impl Future<Output = F::Output> {
+    DESK.scope(RefCell::default(), bridge)
+}
+
+/// Drops the tickets of calls that were cancelled on their way. No call may be in the pipe.
+pub(crate) fn clear_desk() {
+    drop(DESK.try_with(|desk| (!desk.borrow().is_empty()).then(|| desk.take())));
+}
+
+/// Takes the number off a call that has come out of the pipe, and finds its provider.
+pub(super) fn redeem(headers: &mut HeaderMap) -> Result<Option<Arc<Account>>, Status> {
+    let Some(text) = headers.remove(HEADER) else { return Ok(None) };
+    let number = text.to_str().ok().and_then(|text| text.parse().ok());
+    let found = DESK.try_with(|desk| {
+        let mut desk = desk.borrow_mut();
+        let place = desk.iter().position(|(own, _)| Some(*own) == number)?;
+        desk.remove(place).map(|(_, account)| account)
+    });
+    found.ok().flatten().map(Some).ok_or_else(|| {
+        Status::failed_precondition(format!(
+            "the call has the metadata `{HEADER}` but not its provider, and was not sent; call \
+             `CallProvider::attach` on each request, after setting its metadata"
+        ))
+    })
+}
