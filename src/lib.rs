@@ -106,6 +106,7 @@ mod manual {
         streams "../docs/streams.md"
         hand_over "../docs/hand-over.md"
         tenants "../docs/tenants.md"
+        two_tokens "../docs/two-tokens.md"
         #[cfg(feature = "reqwest-middleware")]
         http "../docs/http.md"
         testing "../docs/testing.md"

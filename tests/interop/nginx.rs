@@ -6,8 +6,12 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
 
 use futures_util::future::try_join_all;
+use http::header::PROXY_AUTHORIZATION;
+use tonic::Code;
+use tonic_reauth::testing::proto::echo_client::EchoClient;
 use tonic_reauth::testing::{MockAuth, MockServer};
 use tonic_reauth::*;
+use tower::Layer as _;
 
 use crate::common::peer::{Peer, script};
 use crate::common::*;
@@ -33,12 +37,17 @@ impl TokenRefreshHooks for Admit {
 }
 
 async fn start(protocol: &str, pass: &str, error_page: &str) -> Peer {
+    start_for("authorization", protocol, pass, error_page).await
+}
+
+async fn start_for(header: &str, protocol: &str, pass: &str, error_page: &str) -> Peer {
     let mut nginx = Peer::new();
     let dir = nginx.dir.path().to_str().unwrap().to_owned();
     let config = fs::read_to_string(script("nginx.conf"))
         .unwrap()
         .replace("@PORT@", &nginx.port.to_string())
         .replace("@DIR@", &dir)
+        .replace("@HEADER@", header)
         .replace("@PROTOCOL@", protocol)
         .replace("@PASS@", pass)
         .replace("@ERROR_PAGE@", error_page);
@@ -74,6 +83,54 @@ async fn a_proxys_401_costs_no_call() {
 
         assert_eq!(backend.auth().refreshes().len(), 6);
         assert_eq!(backend.auth().calls().len(), 201, "only the replays reach the backend");
+    }
+}
+
+/// The layers are those of `docs/two-tokens.md`.
+#[tokio::test]
+#[ignore = "needs nginx: run scripts/interop"]
+async fn two_layers_serve_a_proxy_and_a_server_that_each_check_a_token() {
+    let (backend, proxy) = (MockServer::start().await.unwrap(), MockAuth::new());
+    let (service, notifier) = (backend.auth(), backend.notifier());
+    let both = [service, &proxy];
+    let pass = format!("grpc_pass grpc://{}", backend.address());
+    let nginx = start_for("proxy_authorization", "http2", &pass, "").await;
+    let proxys = TokenManager::builder(proxy.source()).hooks(Admit(nginx.path("live"))).build();
+    let services = TokenManager::builder(service.source()).build();
+    let outer = AuthLayer::new(services.clone())
+        .classifier(|code, message| code == Code::Unauthenticated && message != "HTTP 401");
+    let inner = AuthLayer::new(proxys.clone())
+        .header(HeaderFormat::bearer_in(PROXY_AUTHORIZATION))
+        .classifier(|_, message| message == "HTTP 401");
+    let channel = outer.layer(inner.layer(nginx.endpoint().connect_lazy()));
+    let client = EchoClient::new(channel.clone());
+    client.clone().unary(say("a")).await.unwrap();
+
+    for revoked in [[1, 0], [0, 1], [1, 1]] {
+        for kind in Kind::ALL {
+            both.iter().for_each(|own| own.clear_history());
+            if revoked[0] == 1 {
+                service.revoke_tokens();
+            }
+            if revoked[1] == 1 {
+                let token = proxys.get().await.unwrap();
+                fs::remove_file(nginx.path("live").join(token.expose())).unwrap();
+            }
+            let calls = (0..20).map(|_| async { kind.call(&mut client.clone()).await });
+            try_join_all(calls).await.unwrap();
+            assert_eq!(both.map(|own| own.refreshes().len()), revoked, "{kind:?}");
+        }
+    }
+
+    notifier.set_live_only(live::TOPIC, true);
+    for auth in both {
+        both.iter().for_each(|own| own.set_token_lifetime(Duration::from_secs(3600)));
+        auth.set_token_lifetime(Duration::from_secs(3));
+        services.refresh_and_get().await.unwrap();
+        proxys.refresh_and_get().await.unwrap();
+        let mut stream = live::watch(channel.clone());
+        live::loses_nothing(notifier, &mut stream, 5).await;
+        assert!(stream.handle().hand_over_count() >= 2);
     }
 }
 
