@@ -1,10 +1,13 @@
+use std::collections::BTreeSet;
 use std::process::Command;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::time::Duration;
 
-use futures_util::TryStreamExt;
 use futures_util::future::try_join_all;
+use futures_util::{StreamExt as _, TryStreamExt as _};
 use tonic::transport::Channel;
+use tonic_reauth::stream::StreamHandle;
 use tonic_reauth::testing::proto::echo_client::EchoClient;
 use tonic_reauth::*;
 
@@ -97,20 +100,58 @@ async fn a_stream_that_aborts_after_some_messages_resumes() {
     assert_eq!(server.logins.load(SeqCst), 14);
 }
 
-#[tokio::test(flavor = "multi_thread")]
-#[ignore = "needs grpcio: run scripts/interop"]
-async fn a_feed_with_no_history_loses_nothing_in_fifty_expiries() {
+async fn start_feed(lifetime: Duration) -> (Peer, impl TokenSource) {
     let peer = serve_with("grpcio_feed.py").await;
     let control = EchoClient::new(peer.endpoint().connect().await.unwrap());
     let source = source_fn(move |_| {
         let mut control = control.clone();
         async move {
-            let seconds = feed::LIFETIME.as_secs_f64().to_string();
+            let seconds = lifetime.as_secs_f64().to_string();
             let reply = control.unary(say(&seconds)).await.map_err(SourceError::transient)?;
-            Ok(CachedTokens::new(reply.into_inner().text).with_lifetime(feed::LIFETIME))
+            Ok(CachedTokens::new(reply.into_inner().text).with_lifetime(lifetime))
         }
     });
+    (peer, source)
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs grpcio: run scripts/interop"]
+async fn a_feed_with_no_history_loses_nothing_in_fifty_expiries() {
+    let (peer, source) = start_feed(feed::LIFETIME).await;
     // On a busy machine, Python cannot keep up with more readers.
     let readers = [feed::Reader::Watch, feed::Reader::WithoutHandOver];
     feed::read_through_expiries(peer.endpoint(), source, &readers).await;
+}
+
+/// Follows `topic` through four new tokens, and fails unless it gets each message of that time once.
+async fn follow_through_four_tokens(topic: &'static str) -> StreamHandle {
+    let (peer, source) = start_feed(Duration::from_secs(12)).await;
+    let layer = AuthLayer::new(TokenManager::builder(source).build());
+    let channel = layer.connect_lazy(peer.endpoint()).unwrap();
+    let mut events = feed::live_watch(&channel, topic).hand_over(feed::event_id);
+    let (handle, mut seen, mut end) = (events.handle(), BTreeSet::new(), None);
+    // What is late has 2 seconds more to come.
+    while end.is_none_or(|end| seen.last() < Some(&(end + 2000))) {
+        let sequence = promptly(events.next()).await.unwrap().unwrap().sequence;
+        assert!(seen.insert(sequence) && sequence < 120_000, "{sequence}");
+        end = end.or((handle.hand_over_count() + handle.gap_count() >= 4).then_some(sequence));
+    }
+    let all = *seen.first().unwrap()..=end.unwrap();
+    assert_eq!(all.filter(|own| !seen.contains(own)).count(), 0, "messages were lost");
+    println!("{topic}: {} messages, none lost", seen.len());
+    handle
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs grpcio: run scripts/interop"]
+async fn a_replica_that_sends_every_second_message_late_costs_none() {
+    let handle = follow_through_four_tokens("late").await;
+    assert_eq!((handle.hand_over_count(), handle.gap_count()), (4, 0));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs grpcio: run scripts/interop"]
+async fn a_server_that_allows_one_stream_for_each_user_does_not_end_the_stream() {
+    // The stream cannot know that this server loses nothing between its calls.
+    assert_eq!(follow_through_four_tokens("alone").await.gap_count(), 4);
 }
