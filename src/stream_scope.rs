@@ -26,24 +26,36 @@ tokio::task_local! {
     static SCOPE: StreamScope;
 }
 
-/// One opening of a stream. As a request's extension, it tells a layer that another has seen the call.
+/// One opening of a stream. Each layer passes it on to the next as a request extension.
 #[derive(Clone)]
-pub(crate) struct StreamScope(Arc<Mutex<State>>);
+pub(crate) struct StreamScope {
+    state: Arc<Mutex<State>>,
+    /// How many layers have seen the call. Only this tells layers apart from one call to the next, since the
+    /// user's closure may build them anew.
+    layer: usize,
+}
 
 #[derive(Default)]
 struct State {
     membership: Membership,
-    /// The attempts that the stream has decided on. A layer takes the first that is for its provider's token.
-    planned: Vec<Attempt>,
+    planned: Vec<Planned>,
     /// The call that was rejected, or else the last call: what each layer put on it, from the outermost.
     sent: Vec<Sent>,
     /// Dropping one cancels a request.
     requests: Vec<oneshot::Sender<()>>,
 }
 
+/// An attempt that the stream has decided on. Its layer takes the first that is for its provider's token.
+#[derive(Clone)]
+pub(crate) struct Planned {
+    pub(crate) layer: usize,
+    pub(crate) attempt: Attempt,
+}
+
 /// A call's token, and who can replace it.
 #[derive(Clone)]
 pub(crate) struct Sent {
+    pub(crate) layer: usize,
     pub(crate) route: Route,
     pub(crate) attempt: Attempt,
     /// Those of the layer's service, if the stream has seen that.
@@ -51,15 +63,10 @@ pub(crate) struct Sent {
     rejected: bool,
 }
 
-impl Sent {
-    pub(crate) fn new(route: Route, attempt: Attempt, turns: Option<Arc<Turns>>) -> Self {
-        Self { route, attempt, turns, rejected: false }
-    }
-}
-
 impl StreamScope {
-    pub(crate) fn new(planned: Vec<Attempt>, membership: Membership) -> Self {
-        Self(Arc::new(Mutex::new(State { planned, membership, ..State::default() })))
+    pub(crate) fn new(planned: Vec<Planned>, membership: Membership) -> Self {
+        let state = State { planned, membership, ..State::default() };
+        Self { state: Arc::new(Mutex::new(state)), layer: 0 }
     }
 
     #[inline]
@@ -76,32 +83,39 @@ impl StreamScope {
     pub(crate) fn assume(&self, named: Option<&Route>) -> Result<(), TokenError> {
         let Some(route) = named.filter(|_| !self.knows_a_token()) else { return Ok(()) };
         if let Some(token) = route.account.current_token() {
-            let sent = Sent::new(route.clone(), self.attempt(route, token)?, None);
-            let known = &mut self.0.lock().sent;
+            let sent = self.sent_as(route.clone(), self.attempt(route, token)?);
+            let known = &mut self.state.lock().sent;
             known.extend(known.is_empty().then_some(sent));
         }
         Ok(())
     }
 
     pub(crate) fn membership(&self) -> Membership {
-        self.0.lock().membership.clone()
+        self.state.lock().membership.clone()
     }
 
     /// The attempt for a call whose provider has given `newest`, if the stream may send that.
     pub(crate) fn attempt(&self, route: &Route, newest: Token) -> Result<Attempt, TokenError> {
         route.admit(&newest)?;
-        let planned = self.0.lock().planned.iter().find(|own| *own.newest() == newest).cloned();
+        let is_own = |own: &&Planned| own.layer == self.layer && *own.attempt.newest() == newest;
+        let planned = self.state.lock().planned.iter().find(is_own).map(|own| own.attempt.clone());
         Ok(planned.unwrap_or_else(|| Attempt::first(newest, route, Replayable::Yes)))
     }
 
     /// Notes a call, and ties its request to this scope. HTTP/2 keeps a call open for as long as its
     /// request is, even when the response has been dropped.
-    pub(crate) fn note_sent(&self, sent: Sent, request: &mut Request<Body>) {
-        let is_outermost = request.extensions_mut().insert(self.clone()).is_none();
-        let mut state = self.0.lock();
-        state.sent.retain(|own| !is_outermost && !own.route.has_account_of(&sent.route));
-        state.sent.push(sent);
-        if is_outermost {
+    pub(crate) fn note_sent(
+        &self,
+        route: Route,
+        attempt: Attempt,
+        turns: Arc<Turns>,
+        request: &mut Request<Body>,
+    ) {
+        request.extensions_mut().insert(Self { layer: self.layer + 1, ..self.clone() });
+        let mut state = self.state.lock();
+        state.sent.retain(|own| own.layer < self.layer);
+        state.sent.push(Sent { turns: Some(turns), ..self.sent_as(route, attempt) });
+        if self.layer == 0 {
             let (alive, closed) = oneshot::channel();
             state.requests.push(alive);
             let body = std::mem::take(request.body_mut());
@@ -109,10 +123,11 @@ impl StreamScope {
         }
     }
 
-    pub(crate) fn note_rejected(&self, sent: Sent) {
-        let mut state = self.0.lock();
+    pub(crate) fn note_rejected(&self, route: Route, attempt: Attempt) {
+        let (sent, mut state) = (self.sent_as(route, attempt), self.state.lock());
         let is_same = |own: &&mut Sent| {
-            own.attempt.token() == sent.attempt.token() && own.route.name == sent.route.name
+            let is_same_call = own.layer == sent.layer && own.route.name == sent.route.name;
+            is_same_call && own.attempt.token() == sent.attempt.token()
         };
         // The stream's own copy knows whether the call has delivered.
         match state.sent.iter_mut().find(is_same) {
@@ -121,36 +136,40 @@ impl StreamScope {
         }
     }
 
+    fn sent_as(&self, route: Route, attempt: Attempt) -> Sent {
+        Sent { layer: self.layer, route, attempt, turns: None, rejected: false }
+    }
+
     pub(crate) fn sent(&self) -> Vec<Sent> {
-        self.0.lock().sent.clone()
+        self.state.lock().sent.clone()
     }
 
     pub(crate) fn knows_a_token(&self) -> bool {
-        !self.0.lock().sent.is_empty()
+        !self.state.lock().sent.is_empty()
     }
 
     /// The token to blame for a rejection. If several layers claim it, or none does, they take turns by the
     /// count of `earlier` rejections.
     pub(crate) fn suspect(&self, earlier: u32) -> Option<Sent> {
-        let (claimed, state) = (self.was_rejected(), self.0.lock());
+        let (claimed, state) = (self.was_rejected(), self.state.lock());
         let suspects = state.sent.iter().rev().filter(|own| own.rejected == claimed);
         suspects.clone().nth((earlier as usize).checked_rem(suspects.count())?).cloned()
     }
 
     pub(crate) fn note_accepted(&self) {
         self.membership().terms(|terms| terms.blamed = false);
-        for Sent { route, attempt, .. } in &mut self.0.lock().sent {
+        for Sent { route, attempt, .. } in &mut self.state.lock().sent {
             attempt.note_accepted(&route.account, &route.name);
         }
     }
 
     pub(crate) fn was_rejected(&self) -> bool {
-        self.0.lock().sent.iter().any(|own| own.rejected)
+        self.state.lock().sent.iter().any(|own| own.rejected)
     }
 
     /// Cancels the requests that are still open.
     pub(crate) fn close(&self) {
-        let _requests = std::mem::take(&mut self.0.lock().requests);
+        let _requests = std::mem::take(&mut self.state.lock().requests);
     }
 }
 

@@ -119,7 +119,7 @@ impl Call {
         if let Some(stream) = stream
             && let Some(route) = route
         {
-            stream.note_sent(shared.sent(route, attempt), request);
+            stream.note_sent(route, attempt.clone(), shared.turns(), request);
         }
         if !recording.shape().is_single() {
             *live_since = live_now(attempt.token());
@@ -244,7 +244,7 @@ impl Call {
     ) -> Result<Option<Body>, Status> {
         if let Some(stream) = &self.stream {
             let route = self.shared.route(self.head.path(), Some(stream.membership()));
-            stream.note_rejected(self.shared.sent(route, &self.attempt));
+            stream.note_rejected(route, self.attempt.clone());
             return Ok(None);
         }
         let lasted = self.live_since.map(|since| since.elapsed());
@@ -334,7 +334,7 @@ impl Call {
 /// The reconnecting stream that is opening a call. An outer layer names it, for the call may have changed tasks.
 #[inline(always)]
 fn stream_of(target: &Target) -> Option<StreamScope> {
-    StreamScope::current().or_else(|| target.extension().cloned())
+    target.extension().cloned().or_else(StreamScope::current)
 }
 
 fn live_now(token: &Token) -> Option<Instant> {

@@ -8,8 +8,7 @@ use http::HeaderMap;
 use super::header::Owner;
 use super::settings::Settings;
 use super::transport::Sender;
-use crate::retry::{Account, Attempt, CallProvider, Route};
-use crate::stream_scope::Sent;
+use crate::retry::{Account, CallProvider, Route};
 use crate::token::{Membership, Token, TokenError};
 use crate::turns::Turns;
 
@@ -82,8 +81,8 @@ impl Shared {
     }
 
     /// What a reconnecting stream is told of its call.
-    pub(super) fn sent(&self, route: Route, attempt: &Attempt) -> Sent {
-        Sent::new(route, attempt.clone(), Some(self.service.turns.clone()))
+    pub(super) fn turns(&self) -> Arc<Turns> {
+        self.service.turns.clone()
     }
 
     pub(super) fn route(&self, method: &str, membership: Option<Membership>) -> Route {

@@ -120,10 +120,6 @@ impl Route {
         self.membership.admit(Some(self.account.id), token.login(), Some(token))
     }
 
-    pub(crate) fn has_account_of(&self, other: &Self) -> bool {
-        self.account.id == other.account.id
-    }
-
     /// Tells other calls of the trouble that `event` shows, which has lasted for `streak`.
     pub(super) fn note(&self, event: &Event, streak: Streak) {
         let Some(trouble) = event.trouble() else { return };

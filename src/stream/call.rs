@@ -7,9 +7,9 @@ use tonic::Status;
 
 use super::connection::{Connection, Ending};
 use super::policy::ReconnectPolicy;
-use crate::retry::{Attempt, Route};
+use crate::retry::Route;
 use crate::rt::BoxFuture;
-use crate::stream_scope::StreamScope;
+use crate::stream_scope::{Planned, StreamScope};
 use crate::token::Membership;
 
 pub(crate) type Messages<M> = BoxStream<'static, Result<M, Status>>;
@@ -70,8 +70,7 @@ enum State<M> {
 }
 
 impl<M: 'static> Call<M> {
-    /// `planned` are the attempts that the stream has decided on.
-    pub(crate) fn open(setup: &mut Setup<M>, planned: Vec<Attempt>) -> Self {
+    pub(crate) fn open(setup: &mut Setup<M>, planned: Vec<Planned>) -> Self {
         let connection = Connection::new(StreamScope::new(planned, setup.membership.clone()));
         let admitted = setup
             .membership

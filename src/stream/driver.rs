@@ -12,8 +12,8 @@ use super::call::{Call, Event, Messages, Opener, Setup};
 use super::connection::Ending;
 use super::hand_over::{HandOver, Relayed};
 use super::reopen::{Plan, Reopener, Search};
-use crate::retry::Attempt;
 use crate::rt::BoxFuture;
+use crate::stream_scope::Planned;
 
 const NO_PROVIDER: &str = "a hand-over needs the token provider, and no `AuthLayer` has shown one to this \
     stream, as happens behind a `Buffer`, a spawned task or `into_channel`; name it with `.provider(...)`";
@@ -55,7 +55,7 @@ enum Told {
 
 enum Phase<M> {
     /// About to call the user's closure.
-    Start(Option<Attempt>),
+    Start(Vec<Planned>),
     /// Waiting for the response headers, or reading messages.
     Calling(Call<M>),
     /// Looking for a token in place of a rejected one.
@@ -69,7 +69,7 @@ enum Phase<M> {
 impl<M> From<Plan> for Phase<M> {
     fn from(plan: Plan) -> Self {
         match plan {
-            Plan::Open(attempt) => Self::Start(attempt),
+            Plan::Open(planned) => Self::Start(planned),
             Plan::Wait(wait) => Self::Waiting(wait),
             Plan::Search(search) => Self::Searching(search),
             Plan::End(status) => Self::Ending(status),
@@ -82,7 +82,7 @@ impl<M: 'static> Driver<M> {
         Self {
             setup,
             hand_over: None,
-            phase: Phase::Start(None),
+            phase: Phase::Start(Vec::new()),
             reopener: Reopener::default(),
             told: Told::Nothing,
         }
@@ -125,10 +125,8 @@ impl<M: 'static> Driver<M> {
         loop {
             let step = match &mut self.phase {
                 Phase::Start(planned) => {
-                    self.phase = Phase::Calling(Call::open(
-                        &mut self.setup,
-                        planned.take().into_iter().collect(),
-                    ));
+                    self.phase =
+                        Phase::Calling(Call::open(&mut self.setup, std::mem::take(planned)));
                     Some(Step::Calling)
                 }
                 Phase::Calling(call) => {
@@ -155,7 +153,7 @@ impl<M: 'static> Driver<M> {
                 }
                 Phase::Waiting(wait) => {
                     ready!(wait.as_mut().poll(cx));
-                    self.phase = Phase::Start(None);
+                    self.phase = Phase::Start(Vec::new());
                     Some(Step::Reopening)
                 }
                 Phase::Ending(Some(status)) if self.told == Told::Connected => {

@@ -45,6 +45,7 @@ mod policy;
 mod reader;
 mod reconnecting;
 mod reopen;
+mod searches;
 mod subscriptions;
 mod transient;
 

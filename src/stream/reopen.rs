@@ -9,16 +9,17 @@ use tonic::{Code, Status};
 
 use super::call::Setup;
 use super::connection::{Connection, Ending};
+use super::searches::Searches;
 use crate::recovery::{Cause, End, Life, Reconnects, Rejection, Reopen};
-use crate::retry::{Attempt, Retry, Stop};
+use crate::retry::{Retry, Route, Stop};
 use crate::rt::{self, BoxFuture};
-use crate::stream_scope::Sent;
-use crate::token::{Membership, TokenErrorKind, TokenRefreshReason, rejected_again};
+use crate::stream_scope::{Planned, Sent};
+use crate::token::{Membership, TokenErrorKind, rejected_again};
 
 /// What follows a call, or a search for a token.
 pub(super) enum Plan {
-    /// Open the next call, as this attempt if a rejection has decided that.
-    Open(Option<Attempt>),
+    /// Open the next call, with these attempts.
+    Open(Vec<Planned>),
     /// Back off, and then open the next call.
     Wait(BoxFuture<'static, ()>),
     /// Look for a token, and then ask [`Reopener::searched`].
@@ -28,8 +29,7 @@ pub(super) enum Plan {
 
 /// A finished search for a token.
 pub(super) struct Search {
-    retry: Retry,
-    found: Result<Attempt, Stop>,
+    found: Result<Searches, Stop>,
     rejected: Sent,
     status: Status,
 }
@@ -37,8 +37,8 @@ pub(super) struct Search {
 #[derive(Default)]
 pub(super) struct Reopener {
     pub(super) reconnects: Reconnects,
-    /// The recovery under way for each layer's token, until a call works.
-    retries: Vec<Retry>,
+    /// They go on until a call works.
+    searches: Searches,
     /// Whether a warning has said that no token works.
     warned: bool,
 }
@@ -73,7 +73,7 @@ impl Reopener {
             if !life.delivered {
                 scope.note_accepted();
             }
-            (self.retries, self.warned) = (Vec::new(), false);
+            (self.searches, self.warned) = Default::default();
         }
         if worked || end == End::Interrupted {
             setup.membership.terms(|terms| terms.prompted = false);
@@ -88,9 +88,9 @@ impl Reopener {
         search: Search,
     ) -> (Plan, Option<Status>) {
         let (end, status) = match search.found {
-            Ok(attempt) => {
-                self.retries.push(search.retry);
-                return (Plan::Open(Some(attempt)), None);
+            Ok(searches) => {
+                self.searches = searches;
+                return (Plan::Open(self.searches.planned()), None);
             }
             Err(Stop::Provider(error)) if error.kind().is_outage() => {
                 setup.membership.terms(|terms| terms.prompted = false);
@@ -112,8 +112,8 @@ impl Reopener {
         sent: Option<Sent>,
         status: Status,
     ) -> (Plan, Status) {
-        let (limits, membership, mut retries) =
-            (&setup.policy.limits, setup.membership.clone(), std::mem::take(&mut self.retries));
+        let (limits, membership, searches) =
+            (&setup.policy.limits, setup.membership.clone(), std::mem::take(&mut self.searches));
         let next = self.reconnects.after(limits, life, end, sent.is_some(), fastrand::f64());
         let repeated =
             end == End::NoneWorked || (end.is_rejection() && self.reconnects.rejections() > 1);
@@ -133,26 +133,20 @@ impl Reopener {
                 Plan::End(Some(status.clone()).filter(|own| own.code() != Code::Ok))
             }
             (Reopen::SearchAfter(wait), Some(rejected)) => {
-                let retry = retries
-                    .extract_if(.., |own| own.route().has_account_of(&rejected.route))
-                    .next();
-                self.retries = retries;
-                let mut retry = retry.unwrap_or_else(|| {
-                    let mut route = rejected.route.clone();
-                    // The layer's `max_retries` is for calls. A stream has `max_rejections`.
-                    route.limits.max_retries =
-                        limits.max_rejections.map(|max| max.saturating_sub(1));
+                // The layer's `max_retries` is for calls. A stream has `max_rejections`.
+                let max_retries = limits.max_rejections.map(|max| max.saturating_sub(1));
+                let start = move |mut route: Route| {
+                    route.limits.max_retries = max_retries;
                     Retry::new(route, None)
-                });
+                };
                 let (how, status) = (
                     Rejection { is_final: false, cut: life.delivered && life.is_brief() },
                     status.clone(),
                 );
                 Plan::Search(Box::pin(async move {
                     pause(membership, wait).await;
-                    let reason = TokenRefreshReason::StreamUnauthenticated;
-                    let found = retry.after_rejection(&rejected.attempt, reason, how).await;
-                    Search { retry, found, rejected, status }
+                    let found = searches.after(&rejected, how, start).await;
+                    Search { found, rejected, status }
                 }))
             }
             (Reopen::After(wait) | Reopen::SearchAfter(wait), _) => {

@@ -142,6 +142,37 @@ async fn a_stream_waits_for_two_servers_that_learn_of_tokens_late() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_stream_goes_back_to_both_old_tokens_while_both_new_ones_are_unknown() {
+    for service in [OUTER, INNER] {
+        let f = Setup::new(service, [20; 2]).await;
+        f.auths.iter().for_each(|auth| auth.set_token_lag(Duration::from_secs(4)));
+        sleep(Duration::from_millis(11_500)).await;
+        f.notifier.publish("kept", 1);
+        let start = Instant::now();
+        assert_eq!(promptly(f.watch().next()).await.unwrap().unwrap().sequence, 1);
+        assert_eq!(start.elapsed(), Duration::ZERO);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_layer_that_is_built_anew_for_each_call_is_still_one_layer() {
+    let (notifier, (auth, tokens)) = (live::notifier(), live::login(3600));
+    let (server, mut opened) = (auth.gate().layer(notifier.routes()), 0);
+    let mut stream = ReconnectingStream::new(move || {
+        opened += 1;
+        assert!(opened < 100, "the stream does not pause");
+        let mut client = NotifierClient::new(AuthLayer::new(tokens.clone()).layer(server.clone()));
+        async move { client.watch(Subscription { topic: "kept".into(), after: 0 }).await }
+    });
+    notifier.publish("kept", 1);
+    promptly(stream.next()).await.unwrap().unwrap();
+    sleep(Duration::from_secs(2)).await;
+    auth.set_token_lag(Duration::from_secs(3));
+    auth.revoke_tokens();
+    promptly(stream.next()).await.unwrap().unwrap();
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_stream_is_handed_over_for_either_token() {
     for service in [OUTER, INNER] {
         for lifetimes in [[10, 3600], [3600, 10], [10, 14]] {

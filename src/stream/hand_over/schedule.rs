@@ -7,10 +7,11 @@ use tokio::time::Instant;
 
 use crate::provider::Need;
 use crate::recovery::{Demand, Rejection, TimeLeft, Urgency};
-use crate::retry::{Attempt, Retry};
+use crate::retry::{Attempt, Retry, Route, Stop};
 use crate::rt::{BoxFuture, wall_clock};
-use crate::stream_scope::Sent;
-use crate::token::{Token, TokenError, TokenRefreshReason, Verdict};
+use crate::stream::searches::Searches;
+use crate::stream_scope::{Planned, Sent};
+use crate::token::{Token, TokenError, Verdict};
 use crate::turns::{Places, Turn};
 
 /// The way from one call to the next.
@@ -23,22 +24,15 @@ pub(super) struct Schedule {
     paused_until: Option<Instant>,
     /// The token that the last second call was to replace.
     leaving: Option<Token>,
-    search: Search,
+    /// The recovery from rejections of the second call. One or the other has it.
+    searches: Searches,
+    searching: Option<BoxFuture<'static, Result<Searches, Stop>>>,
     places: Option<Places>,
     waiting: Option<BoxFuture<'static, Turn>>,
 }
 
-/// The recovery from a rejection of the second call.
-#[derive(Default)]
-enum Search {
-    #[default]
-    None,
-    Running(BoxFuture<'static, Self>),
-    Found(Box<Retry>, Attempt),
-}
-
 pub(super) enum Due {
-    Now(Vec<Attempt>, TimeLeft, Turn),
+    Now(Vec<Planned>, TimeLeft, Turn),
     In(Duration),
 }
 
@@ -66,14 +60,16 @@ fn successor(Sent { route, attempt, .. }: &Sent) -> Result<Option<Token>, TokenE
 
 impl Schedule {
     pub(super) fn new() -> Self {
-        let (due, failures, paused_until, leaving, search, places, waiting) = Default::default();
+        let (due, failures, paused_until, leaving, searches, searching, places, waiting) =
+            Default::default();
         Self {
             chance: fastrand::f64(),
             due,
             failures,
             paused_until,
             leaving,
-            search,
+            searches,
+            searching,
             places,
             waiting,
         }
@@ -89,11 +85,11 @@ impl Schedule {
         }
         // The token that ends first sets the pace. Another layer sends the one that it would for any call.
         let first = moves.into_iter().min_by_key(|(left, ..)| left.0.unwrap_or(Duration::MAX));
-        if let Search::Running(search) = &mut self.search {
+        if let Some(search) = &mut self.searching {
             let Poll::Ready(end) = search.as_mut().poll(cx) else { return Ok(Due::In(check)) };
             // The search has made its own pauses, and may have brought a newer token than was seen above.
-            self.paused_until.take_if(|_| matches!(end, Search::Found(..)));
-            self.search = end;
+            self.paused_until.take_if(|_| end.is_ok());
+            (self.searches, self.searching) = (end.unwrap_or_default(), None);
             return self.poll(sent, cx);
         }
         // A turn that is given to a stream which does not take it would hold up the others.
@@ -104,7 +100,9 @@ impl Schedule {
         };
         let places = self.places.get_or_insert_with(|| {
             let of_token = newest.origin(|origin| origin.turns.get_or_insert_default().clone());
-            Places::join(old.turns.clone().into_iter().chain([of_token]))
+            // Whichever token moves, the innermost layer is the one that has the connection.
+            let of_service = sent.last().and_then(|own| own.turns.clone());
+            Places::join(of_service.into_iter().chain([of_token]))
         });
         let spread = now + left.spread(self.chance);
         let due = *self.due.insert(self.due.map_or(spread, |due| due.min(spread)));
@@ -118,10 +116,8 @@ impl Schedule {
             return Ok(Due::In(check));
         };
         self.leaving = Some(old.attempt.token().clone());
-        let mut planned = vec![Attempt::new(newest)];
-        if let Search::Found(_, attempt) = &self.search {
-            planned.insert(0, attempt.clone());
-        }
+        let mut planned = self.searches.planned();
+        planned.push(Planned { layer: old.layer, attempt: Attempt::new(newest) });
         Ok(Due::Now(planned, left, turn))
     }
 
@@ -131,24 +127,19 @@ impl Schedule {
         let (left, now) = (time_left(&leaving), Instant::now());
         self.failures = self.failures.saturating_add(1);
         self.paused_until = Some(now + left.retry(self.failures, fastrand::f64()));
-        let search = std::mem::take(&mut self.search);
-        let Some(Sent { mut route, attempt, .. }) = rejected else { return };
+        let searches = std::mem::take(&mut self.searches);
+        let Some(rejected) = rejected else { return };
+        rejected.attempt.token().note(Verdict::Doubted);
         if !left.is_running_out(leaving.snapshot(now, wall_clock()).age) {
-            return attempt.token().note(Verdict::Doubted);
+            return;
         }
-        let mut retry = match search {
-            Search::Found(retry, _) if retry.route().has_account_of(&route) => retry,
-            _ => {
-                // The layer's `max_retries` is for calls.
-                route.limits.max_retries = None;
-                Box::new(Retry::new(route, None).leaving(leaving))
-            }
+        let start = |mut route: Route| {
+            // The layer's `max_retries` is for calls.
+            route.limits.max_retries = None;
+            Retry::new(route, None).leaving(leaving)
         };
-        self.search = Search::Running(Box::pin(async move {
-            let reason = TokenRefreshReason::StreamUnauthenticated;
-            let found = retry.after_rejection(&attempt, reason, Rejection::default()).await;
-            found.map_or(Search::None, |attempt| Search::Found(retry, attempt))
-        }));
+        let search = async move { searches.after(&rejected, Rejection::default(), start).await };
+        self.searching = Some(Box::pin(search));
     }
 
     /// How many hand-overs must follow each other before all that wait have moved. This one is the first.
