@@ -25,10 +25,13 @@ pub(crate) trait Opener<M>: Send {
     }
 
     /// Sends them no further change for as long as the result lives.
-    fn hold_changes(&self) -> Option<Box<dyn Send>> {
+    fn hold_changes(&self) -> Option<HeldChanges> {
         None
     }
 }
+
+/// Says whether a change of topics is being held back.
+pub(crate) type HeldChanges = Box<dyn Fn() -> bool + Send>;
 
 /// Says whether a message rejects the token, and what explains that.
 pub(crate) type Refusal<M> = Box<dyn Fn(&M) -> Option<Explanation> + Send>;

@@ -7,7 +7,7 @@ use std::task::{Context, Poll};
 use futures_util::stream::{self, BoxStream, FusedStream, Stream, StreamExt as _};
 use tonic::{Response, Status};
 
-use super::call::{Opener, Opening};
+use super::call::{HeldChanges, Opener, Opening};
 use super::handle::StreamHandle;
 use super::policy::ReconnectPolicy;
 use super::reconnecting::{ReconnectingStream, WithEvents};
@@ -228,8 +228,9 @@ where
         self.topics.changes()
     }
 
-    fn hold_changes(&self) -> Option<Box<dyn Send>> {
-        Some(Box::new(self.topics.hold_changes()))
+    fn hold_changes(&self) -> Option<HeldChanges> {
+        let hold = self.topics.hold_changes();
+        Some(Box::new(move || hold.has_changes()))
     }
 }
 

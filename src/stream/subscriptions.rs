@@ -127,6 +127,13 @@ impl<K: Ord + Clone> Subscriptions<K> {
 
 pub(super) struct Hold<K>(Subscriptions<K>);
 
+impl<K> Hold<K> {
+    pub(super) fn has_changes(&self) -> bool {
+        let state = self.0.0.lock();
+        state.held_at != Some(state.changes)
+    }
+}
+
 impl<K> Drop for Hold<K> {
     fn drop(&mut self) {
         let mut state = self.0.0.lock();

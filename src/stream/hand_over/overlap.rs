@@ -3,7 +3,8 @@
 //! The server is assumed to put a call's subscriptions into effect within the time to settle, and then
 //! to send it every message. What is left to show is that the old call has sent all that came before. A call
 //! can send some messages after later ones. So once they have met, each must bring all that the other got in
-//! a *trial*, which lasts the time to settle.
+//! a *trial*, which lasts the time to settle. No trial shows a message that is late only now and then, so the
+//! old call is also kept for as long as a silent one would be.
 
 use std::hash::Hash;
 use std::task::{Context, Poll};
@@ -15,7 +16,7 @@ use super::held::{Arrival, Held};
 use super::ids::Ids;
 use super::trials::Trials;
 use crate::recovery::TimeLeft;
-use crate::stream::call::{Call, Event, Setup};
+use crate::stream::call::{Call, Event, HeldChanges, Setup};
 use crate::stream::connection::{Connection, Ending};
 use crate::turns::Turn;
 
@@ -32,7 +33,7 @@ pub(super) struct Overlap<M, I> {
     /// Since when the server has had the call.
     since: Instant,
     /// Keeps the topics of both calls the same, and since when.
-    hold: Option<(Box<dyn Send>, Instant)>,
+    hold: Option<(HeldChanges, Instant)>,
     /// The count of changes of topics, and when both calls were last sent one.
     subscriptions: u64,
     changed: Option<Instant>,
@@ -121,8 +122,6 @@ impl<M: 'static, I: Hash + Eq + Clone> Overlap<M, I> {
         (ids, held): (&Ids<I>, &mut Held<M, I>),
         cx: &mut Context<'_>,
     ) -> Result<(), Ending> {
-        // A busy feed has switched by then. On a quiet one, no message is likely to meet the change.
-        self.hold.take_if(|(_, since)| since.elapsed() >= 2 * self.timing.settle());
         let (now, subscriptions) = (Instant::now(), setup.opener.subscriptions());
         if self.subscriptions != subscriptions {
             (self.subscriptions, self.changed) = (subscriptions, Some(now));
@@ -153,6 +152,17 @@ impl<M: 'static, I: Hash + Eq + Clone> Overlap<M, I> {
         Ok(())
     }
 
+    /// A busy feed could have switched by now. On a quiet one, no message is likely to meet a change.
+    pub(super) fn release_overdue_changes(&mut self) {
+        self.hold.take_if(|(waits, since)| since.elapsed() >= 2 * self.timing.settle() && waits());
+    }
+
+    /// Whether the old call has had its time to send what is late. A change of topics does not wait for that.
+    fn has_lingered(&self) -> bool {
+        let topics_change = self.changed.is_some() || self.hold.iter().any(|(waits, _)| waits());
+        topics_change || self.since.elapsed() >= self.quiet
+    }
+
     fn is_settled_at(&self, at: Instant) -> bool {
         at >= self.since + self.timing.settle()
     }
@@ -180,16 +190,15 @@ impl<M: 'static, I: Hash + Eq + Clone> Overlap<M, I> {
         // calls for as long as the server does, but that cannot be while others wait.
         let is_open =
             self.call.connection().has_headers() || (others_wait && !old.headers_come_early());
+        let progress = self.met.map_or(self.since, |(first, _)| first);
         match self
             .differ_when_busy(held)
             .or_else(|| self.differ_when_quiet(held).filter(|_| is_open))
         {
-            None if others_wait && self.since.elapsed() >= TURN * self.quiet => {
-                Readiness::TurnIsOver
-            }
-            None => Readiness::NotYet,
-            Some(false) => Readiness::Ready,
+            None if others_wait && progress.elapsed() >= TURN * self.quiet => Readiness::TurnIsOver,
+            Some(false) if self.has_lingered() => Readiness::Ready,
             Some(true) => Readiness::CallsDiffer,
+            _ => Readiness::NotYet,
         }
     }
 

@@ -106,7 +106,10 @@ impl<M: 'static, I: Hash + Eq + Clone, F: Fn(&M) -> Option<I>> Relay<M, I, F> {
             (None, Err(ending)) => return self.abandon(&overlap, ending),
             (None, Ok(())) => {
                 match overlap.readiness(old.connection(), &self.held, self.schedule.rounds() > 1) {
-                    Readiness::NotYet => return self.overlap = Some(overlap),
+                    Readiness::NotYet => {
+                        overlap.release_overdue_changes();
+                        return self.overlap = Some(overlap);
+                    }
                     Readiness::TurnIsOver => {
                         let late = Status::deadline_exceeded("other streams wait for their turn");
                         return self.abandon(&overlap, &Ending::Error(late));

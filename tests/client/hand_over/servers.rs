@@ -55,6 +55,14 @@ async fn a_replica_that_sends_some_messages_late_costs_none_and_repeats_none() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn nor_does_one_that_is_late_only_now_and_then() {
+    for every in 3..=6 {
+        let (late, prompt) = (late(every, 4000), Manner::default());
+        assert_eq!(follow([late, prompt, late, prompt, late], 500, 9500).await, (0, 0, 0));
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn messages_that_are_too_late_for_their_call_are_a_gap() {
     let prompt = Manner::default();
     for (late, grace) in [(late(2, 4000), 3500), (late(2, 9000), 9500)] {

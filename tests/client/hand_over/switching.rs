@@ -147,16 +147,36 @@ async fn a_new_call_that_never_delivers_or_an_old_one_that_is_dead_is_a_gap() {
     }
 }
 
-#[tokio::test(start_paused = true)]
-async fn subscribing_all_the_time_costs_no_message_and_is_no_gap() {
-    let feed = Feed::default();
+fn notifier(feed: &Feed) -> NotifierStream<u32, u64> {
     let (opener, tokens) = (feed.clone(), feed.clone());
-    let stream = NotifierStream::builder()
+    NotifierStream::builder()
         .subscribe(|topic: u32, ()| topic)
         .unsubscribe(|topic| topic)
         .open(move |_, ()| opener.open())
         .hand_over(|&id| (id != HEARTBEAT).then_some(id))
-        .provider(move || format!("token-{}", tokens.server().token));
+        .provider(move || format!("token-{}", tokens.server().token))
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_change_of_topics_does_not_wait_for_messages_that_may_be_late() {
+    let feed = Feed::default();
+    let stream = notifier(&feed);
+    let (handle, topics, server) = (stream.handle(), stream.subscriptions(), feed.clone());
+    tokio::spawn(async move { tokio::join!(server.run(1), stream.count()) });
+    while feed.open_calls() < 2 {
+        sleep(ms(1)).await;
+    }
+    sleep(ms(3000)).await;
+    assert_eq!(feed.open_calls(), 2);
+    topics.subscribe(1u32);
+    sleep(ms(20)).await;
+    assert_eq!((feed.open_calls(), handle.hand_over_count(), handle.gap_count()), (1, 1, 0));
+}
+
+#[tokio::test(start_paused = true)]
+async fn subscribing_all_the_time_costs_no_message_and_is_no_gap() {
+    let feed = Feed::default();
+    let stream = notifier(&feed);
     let (handle, topics) = (stream.handle(), stream.subscriptions());
     let subscribe = async {
         for topic in 0..600u32 {
