@@ -10,7 +10,7 @@ use tonic::Status;
 use super::held::{Arrival, Held};
 use super::ids::Ids;
 use super::overlap::{Overlap, Readiness};
-use super::schedule::{Due, Schedule};
+use super::schedule::{Due, Schedule, is_outdated};
 use crate::recovery::{LATEST, TimeLeft};
 use crate::stream::call::{Call, Event, Setup};
 use crate::stream::connection::Ending;
@@ -254,6 +254,7 @@ where
         if !self.is_moving() && self.queue.is_empty() {
             self.ids.relax_if_done();
         }
+        self.overlap.take_if(|own| is_outdated(&sent, &own.call.connection().scope().sent()));
         if self.overlap.is_none() {
             match self.schedule.poll(&sent, cx) {
                 Ok(Due::In(wait)) => return wait,

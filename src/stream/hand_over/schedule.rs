@@ -6,7 +6,7 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use crate::provider::Need;
-use crate::recovery::{Demand, Rejection, TimeLeft, Urgency};
+use crate::recovery::{Demand, LATEST, Rejection, TimeLeft, Urgency};
 use crate::retry::{Attempt, Retry, Route, Stop};
 use crate::rt::{BoxFuture, wall_clock};
 use crate::stream::searches::Searches;
@@ -56,6 +56,17 @@ fn successor(Sent { route, attempt, .. }: &Sent) -> Result<Option<Token>, TokenE
         .filter(|own| own != attempt.token())
         .map(|own| route.admit(&own).map(|()| own))
         .transpose()
+}
+
+/// Whether the `second` call would end about when the `first` does, by a token of one layer that both carry
+/// and that has been replaced since.
+pub(super) fn is_outdated(first: &[Sent], second: &[Sent]) -> bool {
+    let left = |own: &Sent| time_left(own.attempt.token()).0;
+    let ends_soon = |own| left(own) <= first.iter().filter_map(left).min().map(|end| end + LATEST);
+    first.iter().zip(second).any(|(old, new)| {
+        let is_shared = old.attempt.token() == new.attempt.newest();
+        is_shared && left(old).is_some() && ends_soon(old) && matches!(successor(old), Ok(Some(_)))
+    })
 }
 
 impl Schedule {
