@@ -57,3 +57,7 @@ pub(crate) async fn sleep(millis: u64) {
 pub(crate) async fn sleep_until(at: u64) {
     sleep(at.saturating_sub(now())).await;
 }
+
+pub(crate) fn timer(at: u64) -> tokio::time::Sleep {
+    tokio::time::sleep(std::time::Duration::from_millis(at.saturating_sub(now())))
+}

@@ -1,13 +1,15 @@
 //! The real layer, manager and streams in one process, on a paused clock, through drawn trouble.
 //!
 //! A seed draws a [`plan`]. The [`program`] follows it against a [`server`] and an identity [`provider`],
-//! which all write to one [`record`]. The [`judge`] reads only that record and the plan.
+//! which all write to one [`record`]. The [`judge`] reads only that record and the plan. The same seed
+//! then draws a second, smaller world for the [`feeds`].
 //!
 //! `SIMULATION_SEEDS` sets how many seeds run, and `SIMULATION_SEED` the first. It has a process of its own,
 //! because it replaces the wall clock.
 #![cfg(target_os = "linux")]
 
 mod clock;
+mod feeds;
 mod judge;
 mod plan;
 mod program;
@@ -19,7 +21,6 @@ use std::collections::BTreeMap;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use crate::judge::Breach;
 use crate::plan::Plan;
 use crate::record::Record;
 
@@ -27,27 +28,44 @@ fn setting(name: &str, default: u64) -> u64 {
     std::env::var(name).map_or(default, |text| text.parse().unwrap_or_else(|_| panic!("{name}?")))
 }
 
-fn run(seed: u64) -> (Plan, Record) {
+fn on_a_paused_clock<T>(seed: u64, program: impl Future<Output = T>) -> T {
     // The library's jitter comes from this thread's generator.
     fastrand::seed(seed);
-    let plan = Plan::draw(seed);
     let mut runtime = tokio::runtime::Builder::new_current_thread();
     let runtime = runtime.enable_time().start_paused(true).build().unwrap();
-    let record = runtime.block_on(async {
+    runtime.block_on(async {
         let _clock = clock::follow_tokio();
-        program::run(plan.clone()).await
-    });
-    (plan, record)
+        program.await
+    })
+}
+
+fn run(seed: u64) -> (Plan, Record) {
+    let plan = Plan::draw(seed);
+    (plan.clone(), on_a_paused_clock(seed, program::run(plan)))
+}
+
+struct Outcome {
+    /// Each rule that was broken, with its story.
+    breaches: Vec<(&'static str, String)>,
+    /// How each call ended, for the tally.
+    endings: Vec<&'static str>,
+}
+
+fn try_seed(seed: u64) -> Outcome {
+    let (plan, record) = run(seed);
+    let (found, endings) = judge::judge(&plan, &record);
+    let breaches = found.iter().map(|breach| (breach.rule, record.story(&plan, breach))).collect();
+    Outcome { breaches, endings }
 }
 
 /// For each rule that was broken: in how many seeds, and the story of the lowest.
 type Breaches = BTreeMap<&'static str, (u64, u64, String)>;
 
-fn note(breaches: &mut Breaches, seed: u64, breach: &Breach, story: impl FnOnce() -> String) {
-    let (count, lowest, told) = breaches.entry(breach.rule).or_insert((0, u64::MAX, String::new()));
+fn note(breaches: &mut Breaches, seed: u64, (rule, story): (&'static str, String)) {
+    let (count, lowest, told) = breaches.entry(rule).or_insert((0, u64::MAX, String::new()));
     *count += 1;
     if seed < *lowest {
-        (*lowest, *told) = (seed, story());
+        (*lowest, *told) = (seed, story);
     }
 }
 
@@ -59,13 +77,14 @@ fn the_guarantees_hold() {
     let work = || {
         let seeds = std::iter::repeat_with(|| next.fetch_add(1, Relaxed));
         for seed in seeds.take_while(|&seed| seed < first + count) {
-            let (plan, record) = std::panic::catch_unwind(|| run(seed))
-                .unwrap_or_else(|_| panic!("seed {seed} panicked"));
-            let (found, endings) = judge::judge(&plan, &record);
-            endings.into_iter().for_each(|how| *tally.lock().unwrap().entry(how).or_default() += 1);
-            for breach in found {
-                let story = || record.story(&plan, &breach);
-                note(&mut breaches.lock().unwrap(), seed, &breach, story);
+            let outcomes = std::panic::catch_unwind(|| [try_seed(seed), feeds::try_seed(seed)]);
+            for outcome in outcomes.unwrap_or_else(|_| panic!("seed {seed} panicked")) {
+                for how in outcome.endings {
+                    *tally.lock().unwrap().entry(how).or_default() += 1;
+                }
+                for breach in outcome.breaches {
+                    note(&mut breaches.lock().unwrap(), seed, breach);
+                }
             }
         }
     };
@@ -88,5 +107,6 @@ fn the_guarantees_hold() {
 fn a_seed_always_has_the_same_history() {
     for seed in 0..20 {
         assert_eq!(run(seed).1.log, run(seed).1.log, "seed {seed}");
+        assert_eq!(feeds::history(seed), feeds::history(seed), "seed {seed}");
     }
 }

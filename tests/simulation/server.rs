@@ -92,11 +92,11 @@ fn serve(
     })
 }
 
-fn respond(frames: impl Stream<Item = Frame<Bytes>> + Send + 'static) -> Response<Body> {
+pub(crate) fn respond(frames: impl Stream<Item = Frame<Bytes>> + Send + 'static) -> Response<Body> {
     Response::new(Body::new(StreamBody::new(frames.map(Ok::<_, Infallible>))))
 }
 
-fn message(number: u64) -> Frame<Bytes> {
+pub(crate) fn message(number: u64) -> Frame<Bytes> {
     let reply = EchoReply { text: String::new(), index: number as u32 }.encode_to_vec();
     Frame::data([&[0, 0, 0, 0, reply.len() as u8][..], &reply].concat().into())
 }
@@ -111,7 +111,7 @@ fn refuse() -> Frame<Bytes> {
     end(rejection())
 }
 
-fn end(status: Status) -> Frame<Bytes> {
+pub(crate) fn end(status: Status) -> Frame<Bytes> {
     let mut trailers = HeaderMap::new();
     status.add_header(&mut trailers).unwrap();
     Frame::trailers(trailers)
