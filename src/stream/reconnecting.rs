@@ -112,9 +112,9 @@ impl<M: 'static> ReconnectingStream<M> {
     /// must return the same value for both copies, and the stream then delivers only one. Return
     /// `None` for a message that has no identity, such as a heartbeat.
     ///
-    /// The server must allow two calls at once, and put a call's subscriptions into effect within a
-    /// second. If the stream does not know its [provider](Self::provider), it ends with
-    /// `FAILED_PRECONDITION`.
+    /// The server must put a call's subscriptions into effect within a second, and send each message
+    /// within 5 seconds. If it allows only one call at a time, each hand-over reports a gap. If the
+    /// stream does not know its [provider](Self::provider), it ends with `FAILED_PRECONDITION`.
     ///
     /// The stream runs one task for hand-overs. While both calls are open, it buffers up to
     /// [`hand_over_buffer`](ReconnectPolicy::hand_over_buffer) messages from each. It remembers the
