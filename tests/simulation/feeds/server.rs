@@ -172,7 +172,7 @@ impl Server {
             }
             while on_the_way.peek().is_none_or(|Reverse((due, _))| next * tick < *due) {
                 let delay =
-                    latency + fastrand::u64(..=jitter) + late * u64::from(next % every == 0);
+                    latency + fastrand::u64(..=jitter) + late * u64::from(next.is_multiple_of(every));
                 on_the_way.push(Reverse((next * tick + delay, next)));
                 next += 1;
             }
