@@ -48,10 +48,10 @@ impl AuthLayer {
     /// A layer with no login of its own, for a gateway. Each call names its tenant with
     /// [`CallProvider::attach`](crate::CallProvider::attach).
     ///
-    /// A call that does not is never sent, and fails with `FAILED_PRECONDITION`. As with any layer, a call
-    /// goes out as it is if its method is [exempt](Self::exempt) or the caller has set the token's header.
+    /// A call that does not is never sent, and fails with `FAILED_PRECONDITION`, unless its method is
+    /// [exempt](Self::exempt). The tenant's token replaces one that the caller has put in the metadata.
     pub fn tenants_only() -> Self {
-        Self { provider: None, settings: Settings::default() }
+        Self { provider: None, settings: Settings { tenants_only: true, ..Settings::default() } }
     }
 }
 

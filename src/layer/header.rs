@@ -39,6 +39,8 @@ enum Kind {
 pub(super) enum Owner {
     Layer,
     Call,
+    /// A call's own too, and it replaces a token that the caller has set.
+    Tenant,
 }
 
 type Build = dyn Fn(&Token) -> Result<HeaderMap, BoxError> + Send + Sync;
@@ -128,7 +130,9 @@ impl Custom<Build> {
                 built
             }
         };
-        if overlap(&built.1, headers) {
+        if owner == Owner::Tenant {
+            built.1.keys().for_each(|name| _ = headers.remove(name));
+        } else if overlap(&built.1, headers) {
             return Ok(false);
         }
         for (name, value) in &built.1 {

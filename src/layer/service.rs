@@ -19,8 +19,8 @@ use crate::manager::TokenManager;
 use crate::provider::CurrentTokenProvider;
 use crate::retry::{Account, CallProvider};
 
-const NO_TENANT: &str = "the call was not sent: it names no tenant, and the layer has no login of its \
-    own; use `CallProvider::attach`";
+const NO_TENANT: &str = "the call was not sent: it names no tenant, or has only the metadata of one; call \
+    `CallProvider::attach` on each request, after setting its metadata";
 
 /// A channel whose calls are authenticated. [`AuthLayer`](crate::AuthLayer) makes it.
 ///
@@ -81,7 +81,9 @@ impl<S: Transport, P: CurrentTokenProvider> Service<Request<Body>> for AuthServi
             self.adopt_inner();
         }
         let settings = self.shared.settings();
-        if settings.exempt.contains(request.uri()) || settings.header.is_set(request.headers()) {
+        if settings.exempt.contains(request.uri())
+            || (settings.header.is_set(request.headers()) && !settings.tenants_only)
+        {
             CallProvider::detach(&mut request);
             return ResponseFuture::sent(self.inner.call(request), None);
         }
@@ -91,7 +93,9 @@ impl<S: Transport, P: CurrentTokenProvider> Service<Request<Body>> for AuthServi
         {
             target = Target::copy(&request);
             (self.shared.with_provider(&own), own.account().current_token())
-        } else if let Some(own) = &self.provider {
+        } else if let Some(own) = &self.provider
+            && !CallProvider::is_missing(request.headers())
+        {
             (self.shared.clone(), own.current_token())
         } else {
             return self.without_capacity(async { Err(Status::failed_precondition(NO_TENANT)) });

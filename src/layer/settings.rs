@@ -18,6 +18,7 @@ pub(super) struct Settings {
     pub(super) replay_limit: Limit,
     pub(super) limits: Limits,
     pub(super) allow_plaintext: bool,
+    pub(super) tenants_only: bool,
 }
 
 impl Default for Settings {
@@ -31,6 +32,7 @@ impl Default for Settings {
             replay_limit: Limit::Streaming(4 * 1024 * 1024),
             limits: Limits::default(),
             allow_plaintext: false,
+            tenants_only: false,
         }
     }
 }

@@ -41,7 +41,8 @@ impl Shared {
 
     pub(super) fn with_provider(&self, provider: &CallProvider) -> Arc<Self> {
         let (service, account) = (self.service.clone(), provider.account().clone());
-        Arc::new(Self { service, account, owner: Owner::Call })
+        let owner = if self.settings().tenants_only { Owner::Tenant } else { Owner::Call };
+        Arc::new(Self { service, account, owner })
     }
 
     #[inline]
@@ -80,7 +81,6 @@ impl Shared {
         }
     }
 
-    /// What a reconnecting stream is told of its call.
     pub(super) fn turns(&self) -> Arc<Turns> {
         self.service.turns.clone()
     }

@@ -58,7 +58,7 @@ impl CallProvider {
     ///
     /// This adds a request extension. With the feature `channel` it also adds an entry to the metadata,
     /// which takes the provider through `into_channel`, so do not replace the metadata afterwards. The
-    /// layer takes that entry off. It is no secret of the provider's, and is of no use on another call.
+    /// layer takes that entry off. It is a random number, and no secret of the provider's.
     pub fn attach<T>(&self, request: &mut tonic::Request<T>) {
         let attached = Self {
             account: self.account.clone(),
@@ -70,18 +70,25 @@ impl CallProvider {
 
     /// Takes the provider off `request`, so that no layer or server further on sees any of it.
     pub(crate) fn detach<B>(request: &mut http::Request<B>) -> Option<Self> {
-        let provider = request.extensions_mut().remove()?;
         #[cfg(feature = "channel")]
         request.headers_mut().remove(ticket::HEADER);
-        Some(provider)
+        request.extensions_mut().remove()
+    }
+
+    /// For a call with no provider: whether it once had one, and was then rebuilt from its metadata.
+    #[inline(always)]
+    pub(crate) fn is_missing(_headers: &http::HeaderMap) -> bool {
+        #[cfg(feature = "channel")]
+        return _headers.keys().any(|name| name.as_str() == ticket::HEADER);
+        #[cfg(not(feature = "channel"))]
+        false
     }
 
     /// Gives a call that has come out of the bridge's pipe the provider that it went in with.
     #[cfg(feature = "channel")]
-    pub(crate) fn restore<B>(request: &mut http::Request<B>) -> Result<(), tonic::Status> {
-        let account = ticket::redeem(request.headers_mut())?;
+    pub(crate) fn restore<B>(request: &mut http::Request<B>) {
+        let account = ticket::redeem(request.headers());
         account.map(|account| request.extensions_mut().insert(Self::of(account)));
-        Ok(())
     }
 
     pub(crate) fn account(&self) -> &Arc<Account> {

@@ -2,15 +2,14 @@
 //!
 //! The call has a random number in its metadata, and a [`Ticket`] in its extensions. When hyper writes the
 //! call into the pipe, it drops the extensions, and that happens on the bridge's task. There, and nowhere else,
-//! a dropped ticket is left at the desk, where the far end finds it by its number. So the number is worth
-//! nothing before the call enters the pipe, nothing after it has left, and nothing without the extension.
+//! a dropped ticket is left at the desk, where the far end finds it by its number. So the number works once,
+//! and only while its own call is in the pipe. Nobody outside the process ever sees it.
 
 use std::cell::RefCell;
 use std::collections::VecDeque;
 use std::sync::Arc;
 
 use http::HeaderMap;
-use tonic::Status;
 use tonic::metadata::{MetadataMap, MetadataValue};
 
 use super::account::Account;
@@ -52,24 +51,18 @@ pub(crate) fn with_desk<F: Future>(bridge: F) -> impl Future<Output = F::Output>
     DESK.scope(RefCell::default(), bridge)
 }
 
-/// Drops the tickets of calls that were cancelled on their way. No call may be in the pipe.
-pub(crate) fn clear_desk() {
-    drop(DESK.try_with(|desk| (!desk.borrow().is_empty()).then(|| desk.take())));
+/// Drops the tickets of calls that were cancelled on their way, if `is_idle` says that no call is in the pipe.
+pub(crate) fn clear_desk(is_idle: impl FnOnce() -> bool) {
+    drop(DESK.try_with(|desk| (!desk.borrow().is_empty() && is_idle()).then(|| desk.take())));
 }
 
-/// Takes the number off a call that has come out of the pipe, and finds its provider.
-pub(super) fn redeem(headers: &mut HeaderMap) -> Result<Option<Arc<Account>>, Status> {
-    let Some(text) = headers.remove(HEADER) else { return Ok(None) };
-    let number = text.to_str().ok().and_then(|text| text.parse().ok());
+/// Finds the provider of a call that has come out of the pipe.
+pub(super) fn redeem(headers: &HeaderMap) -> Option<Arc<Account>> {
+    let number: u128 = headers.get(HEADER)?.to_str().ok()?.parse().ok()?;
     let found = DESK.try_with(|desk| {
         let mut desk = desk.borrow_mut();
-        let place = desk.iter().position(|(own, _)| Some(*own) == number)?;
+        let place = desk.iter().position(|(own, _)| *own == number)?;
         desk.remove(place).map(|(_, account)| account)
     });
-    found.ok().flatten().map(Some).ok_or_else(|| {
-        Status::failed_precondition(format!(
-            "the call has the metadata `{HEADER}` but not its provider, and was not sent; call \
-             `CallProvider::attach` on each request, after setting its metadata"
-        ))
-    })
+    found.ok().flatten()
 }

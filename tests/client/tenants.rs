@@ -103,8 +103,8 @@ async fn one_tenants_trouble_does_not_touch_the_other() {
 #[tokio::test]
 async fn a_call_without_the_extension_has_the_layers_token() {
     let ([tenant, _], service) = two_tenants(&MockNotifier::default()).await;
-    let mut request = tenant.request(say("a"));
-    request.extensions_mut().remove::<CallProvider>();
+    let mut request = Request::new(say("a"));
+    request.metadata_mut().insert("x-tenant", tenant.index.into());
     assert_eq!(
         EchoClient::new(service).unary(request).await.unwrap_err().code(),
         Code::Unauthenticated

@@ -58,10 +58,10 @@ async fn run(executor: Executor, mut jobs: UnboundedReceiver<Job>) {
     let mut slots: Vec<Option<(BoxFuture<'static, ()>, Arc<Signal>)>> = Vec::new();
     let mut free = Vec::new();
     while free.len() < slots.len() || !jobs.is_empty() {
-        // With nothing to do, the far end has read all that was written.
-        if jobs.is_empty() {
-            ticket::clear_desk();
-        }
+        // With nothing to do, the far end has read all that was written. Another thread may have woken a
+        // future and not yet sent its job.
+        let is_woken = |(_, signal): &(_, Arc<Signal>)| signal.queued.load(Ordering::Acquire);
+        ticket::clear_desk(|| jobs.is_empty() && !slots.iter().flatten().any(is_woken));
         // Receiving spends Tokio's budget, so a busy bridge yields to other tasks here.
         let slot = match jobs.recv().await {
             Some(Job::Poll(slot)) => slot,

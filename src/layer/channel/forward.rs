@@ -51,7 +51,7 @@ async fn call<S: Transport, P: CurrentTokenProvider>(
     mut request: Request<RecvStream>,
 ) -> Result<Response<ResponseBody>, Status> {
     // Before any wait, for the ticket is kept only while the bridge is busy.
-    CallProvider::restore(&mut request)?;
+    CallProvider::restore(&mut request);
     let (mut head, stream) = request.into_parts();
     let deadline = Deadline::after(Instant::now(), head.headers.get(&GRPC_TIMEOUT));
     let mut body = RequestBody::read_ahead(stream).await?;

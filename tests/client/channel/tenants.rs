@@ -9,7 +9,7 @@ use tonic::{Code, Request, Status};
 use tonic_reauth::stream::ReconnectingStream;
 use tonic_reauth::testing::proto::EchoRequest;
 use tonic_reauth::testing::proto::echo_client::EchoClient;
-use tonic_reauth::{AuthLayer, CallProvider, TokenManager};
+use tonic_reauth::{AuthLayer, CallProvider, HeaderFormat, TokenManager};
 use tower::Layer as _;
 
 use super::probe::Probe;
@@ -147,4 +147,37 @@ async fn a_layer_with_no_login_sends_only_the_calls_of_tenants() {
     probe.auth.revoke_tokens();
     bridged.unary(request(&tenant, "a")).await.unwrap();
     assert_eq!(probe.last_head().1["authorization"], bearer(&tokens).await);
+}
+
+#[tokio::test]
+async fn a_layer_with_no_login_does_not_pass_on_a_token_that_the_caller_has_set() {
+    let probe = Probe::start().await;
+    let (tenant, tokens) = tenant(&probe).await;
+    let custom = HeaderFormat::custom(|token| {
+        let value = format!("Bearer {}", token.expose()).parse()?;
+        Ok([(http::header::AUTHORIZATION, value)].into_iter().collect())
+    });
+    for layer in [AuthLayer::tenants_only(), AuthLayer::tenants_only().header(custom)] {
+        let mut client = EchoClient::new(layer.layer(probe.plain.get_ref().clone()));
+        let [named, unnamed] = [request(&tenant, "a"), Request::new(say("a"))].map(|mut own| {
+            own.metadata_mut().insert("authorization", "Bearer forwarded".parse().unwrap());
+            own
+        });
+        assert_eq!(client.unary(unnamed).await.unwrap_err().code(), Code::FailedPrecondition);
+        probe.auth.revoke_tokens();
+        client.unary(named).await.unwrap();
+        assert_eq!(probe.last_head().1["authorization"], bearer(&tokens).await);
+    }
+    let heads = probe.seen.heads.lock().unwrap();
+    let mut sent = heads.iter().flat_map(|(_, headers)| headers.get_all("authorization"));
+    assert!(sent.all(|value| value != "Bearer forwarded"));
+}
+
+#[tokio::test]
+async fn a_request_that_was_rebuilt_without_its_tenant_is_refused_with_no_bridge_too() {
+    let probe = Probe::start().await;
+    let metadata = request(&tenant(&probe).await.0, "a").metadata().clone();
+    let rebuilt = Request::from_parts(metadata, Default::default(), say("a"));
+    let status = EchoClient::new(probe.plain.clone()).unary(rebuilt).await.unwrap_err();
+    assert_eq!((status.code(), probe.auth.calls().len()), (Code::FailedPrecondition, 0));
 }
