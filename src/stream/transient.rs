@@ -37,7 +37,8 @@ fn http_status(message: &str) -> Option<u16> {
 /// again. gRPC gives a quota the same code, so only the words tell them apart.
 fn is_about_size(message: &str) -> bool {
     // After its limit, the C core lists the metadata's names, which can be any words.
-    let message = message.split(");").next().unwrap_or(message).to_ascii_lowercase();
+    let start = message.split(");").next().filter(|start| start.contains("metadata size"));
+    let message = start.unwrap_or(message).to_ascii_lowercase();
     let has = |words: &[&str]| words.iter().any(|word| message.contains(word));
     let too_large = has(&["larger than", "too large", "too big", "more than 4gb"])
         || (has(&["exceed"]) && has(&["size", "length"]));
@@ -73,6 +74,8 @@ mod tests {
             ("received metadata size exceeds soft limit (9000 vs. 8192), rejecting some", true),
             ("Quota exceeded for quota metric 'Request size' per minute", true),
             ("request queue size exceeded", true),
+            ("request size exceeded (5 MB); quota resets in 60s", true),
+            ("rpc failed (x); message too large", false),
             ("etcdserver: too many requests", true),
             ("", true),
         ] {
