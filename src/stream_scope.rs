@@ -157,8 +157,12 @@ impl StreamScope {
     }
 
     pub(crate) fn note_accepted(&self) {
-        self.membership().terms(|terms| terms.blamed = false);
+        let membership = self.membership();
         for Sent { route, attempt, .. } in &mut self.state.lock().sent {
+            let length = attempt.token().expose().len();
+            membership.terms(|terms| {
+                (terms.blamed, terms.longest_served) = (false, terms.longest_served.max(length));
+            });
             attempt.note_accepted(&route.account, &route.name);
         }
     }

@@ -12,7 +12,8 @@ use super::deadline::{Deadline, GRPC_TIMEOUT};
 use super::rejection::{self, Judgement};
 use super::replay::{Head, Limit, Recording, Target};
 use super::shared::Shared;
-use super::transport::{self, Received, Unsent};
+use super::suspect::Suspect;
+use super::transport::{Received, Unsent};
 use crate::recovery::{self, Cause, Delivered, Event, Rejection, Repeat};
 use crate::retry::{Attempt, NoReplay, Replayable, Retry, Stop};
 use crate::rt::wall_clock;
@@ -284,17 +285,24 @@ impl Call {
         {
             return Err(with_cause(late, retry));
         }
-        let (event, failure) = match Unsent::find(&failure) {
-            Some(Unsent::Refused) => (Event::Unsent, failure),
-            Some(Unsent::NoConnection) if self.shared.has_reached_a_server() => {
+        let (unsent, length) = (Unsent::find(&failure), self.attempt.token().expose().len());
+        let suspect = Suspect::of(&failure, unsent, self.head.metadata_size() + length);
+        // Each such attempt can cost all other calls their connection.
+        if let Some(suspect) = &suspect
+            && let membership = &self.retry().route().membership
+            && membership.blame()
+        {
+            let has_fitted = membership.terms(|terms| terms.longest_served >= length);
+            return Err(if has_fitted { suspect.status() } else { suspect.verdict() });
+        }
+        let (event, failure) = match (unsent, suspect) {
+            (Some(Unsent::Refused), _) => (Event::Unsent, failure),
+            (Some(Unsent::NoConnection), _) if self.shared.has_reached_a_server() => {
                 (Event::Unsent, failure)
             }
-            // Each such attempt can cost all other calls their connection.
-            Some(Unsent::Blamed) if self.retry().route().membership.blame() => {
-                let size = self.head.metadata_size() + self.attempt.token().expose().len();
-                return Err(transport::blamed(&failure, Some(size)));
+            (Some(Unsent::Blamed), Some(suspect)) => {
+                (Event::Blamed { is_large: suspect.is_large() }, suspect.status())
             }
-            Some(Unsent::Blamed) => (Event::Blamed, transport::blamed(&failure, None)),
             _ => return Err(failure),
         };
         let Some(body) = self.recording.rewind(|_| true) else { return Err(failure) };

@@ -19,6 +19,7 @@ mod replay;
 mod service;
 mod settings;
 mod shared;
+mod suspect;
 mod transport;
 
 pub use self::body::ResponseBody;

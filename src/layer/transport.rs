@@ -114,24 +114,6 @@ impl Unsent {
     }
 }
 
-fn causes(failure: &Status) -> impl Iterator<Item = &(dyn Error + 'static)> {
+pub(super) fn causes(failure: &Status) -> impl Iterator<Item = &(dyn Error + 'static)> {
     successors(failure.source(), |&error| error.source())
-}
-
-/// What the caller gets for a `failure` that was [blamed](Unsent::Blamed) on its call, and if that was the
-/// second time, how many bytes of `metadata` the call has. It has no source, so no outer layer sends it again.
-pub(super) fn blamed(failure: &Status, metadata: Option<usize>) -> Status {
-    /// No server is known to allow less.
-    const ALWAYS_FITS: usize = 4096;
-    let reason = causes(failure).find_map(|error| error.downcast_ref::<h2::Error>()?.reason());
-    let closed = format!(
-        "the server closed the connection with the HTTP/2 error {:?} and did not process the call",
-        reason.unwrap_or(Reason::INTERNAL_ERROR)
-    );
-    match metadata {
-        Some(bytes) if bytes > ALWAYS_FITS => Status::resource_exhausted(format!(
-            "{closed}, twice; its metadata of {bytes} bytes is probably too large"
-        )),
-        _ => Status::unavailable(closed),
-    }
 }

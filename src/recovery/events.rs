@@ -33,7 +33,9 @@ pub(crate) enum Event {
     /// The attempt never reached a server.
     Unsent,
     /// The server did not process it, and closed the connection for an error in this or another request.
-    Blamed,
+    Blamed {
+        is_large: bool,
+    },
     Answered(Answer),
     /// The provider did not answer within the step's limit.
     Unanswered,

@@ -107,13 +107,15 @@ impl Machine {
                     facts.tokens.first().is_some_and(|own| own.token == token && !is_late(own));
                 self.given_up_on_newest |= newest && had_worked && !self.is_suspect(facts);
             }
-            Event::Unsent | Event::Blamed if !self.is_patient(Trouble::Unsent) => {
+            Event::Unsent | Event::Blamed { .. } if !self.is_patient(Trouble::Unsent) => {
                 return Step::GiveUp;
             }
             // All calls on the connection get this. Sent again together, all would meet the culprit again.
-            Event::Blamed => {
+            // So they spread out, and those that may be too large come last.
+            Event::Blamed { is_large } => {
+                let place = 0.4 * facts.chance + if is_large { 0.6 } else { 0.0 };
                 let left = self.allowance().saturating_sub(self.elapsed());
-                return Step::Wait(PAUSES.max.min(left).mul_f64(facts.chance));
+                return Step::Wait(PAUSES.max.min(left).mul_f64(place));
             }
             Event::Unsent if std::mem::replace(&mut self.resent, true) => return self.pause(facts),
             Event::Answered(answer) => self.note_answer(answer, took),

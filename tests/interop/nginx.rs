@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
 
+use futures_util::StreamExt as _;
 use futures_util::future::try_join_all;
 use http::header::PROXY_AUTHORIZATION;
 use tonic::Code;
@@ -173,4 +174,21 @@ async fn reqwest_loses_no_request_through_expiry_and_revocation() {
     assert_eq!(served.load(SeqCst), 800);
     assert!(reasons().contains(&TokenRefreshReason::TransportUnauthenticated));
     assert!(reasons().contains(&TokenRefreshReason::ExpiredCachedToken));
+}
+
+#[tokio::test]
+#[ignore = "needs nginx: run scripts/interop"]
+async fn a_stream_whose_token_is_too_large_ends_at_its_second_call() {
+    let nginx = start("http2", "return 204", "").await;
+    let layer = AuthLayer::new(Token::new("x".repeat(20_000)).unwrap());
+    let client = EchoClient::new(layer.connect_lazy(nginx.endpoint()).unwrap());
+    let calls = Arc::new(AtomicUsize::new(0));
+    let count = calls.clone();
+    let mut stream = stream::ReconnectingStream::new(move || {
+        let mut client = client.clone();
+        count.fetch_add(1, SeqCst);
+        async move { client.server_stream(say("a")).await }
+    });
+    let status = promptly(stream.next()).await.unwrap().unwrap_err();
+    assert_eq!((status.code(), calls.load(SeqCst)), (Code::ResourceExhausted, 2), "{status}");
 }

@@ -10,7 +10,7 @@ use tonic_reauth::testing::proto::echo_client::EchoClient;
 use tonic_reauth::{AuthLayer, AuthService, HeaderFormat, Token};
 use tower::Layer as _;
 
-use super::raw::Step::{Close, GoAwayUnprocessed};
+use super::raw::Step::{Close, Echo, GoAwayUnprocessed, Headers};
 use super::raw::{ENHANCE_YOUR_CALM, INTERNAL_ERROR, RawServer};
 use crate::common::{hasty, promptly, say};
 
@@ -25,9 +25,7 @@ async fn it_is_sent_twice_and_the_calls_behind_it_succeed() {
     let call = async |token_bytes| {
         promptly(EchoClient::new(layered(&channel, token_bytes)).unary(say("a"))).await.map(drop)
     };
-    // The pauses are drawn by chance, and this thread draws them all.
-    fastrand::seed(1);
-    let (culprit, others) = tokio::join!(call(20_000), join_all([9; 3].map(call)));
+    let (culprit, others) = tokio::join!(call(20_000), join_all([9; 18].map(call)));
     let status = culprit.unwrap_err();
     assert_eq!((status.code(), server.seen().oversized), (Code::ResourceExhausted, 2));
     assert!(status.message().contains("ENHANCE_YOUR_CALM"), "{status}");
@@ -75,4 +73,21 @@ async fn any_other_stream_outlasts_a_server_that_keeps_closing() {
     });
     assert_eq!(promptly(stream.policy(hasty()).next()).await.unwrap().unwrap().text, "a");
     assert_eq!(server.seen().requests.len(), 10);
+}
+
+#[tokio::test]
+async fn and_so_does_one_whose_large_token_has_been_served() {
+    let mut script = vec![&[GoAwayUnprocessed(INTERNAL_ERROR), Close][..]; 5];
+    script[0] = &[Headers, Echo];
+    let server = RawServer::start(&script).await;
+    let client = EchoClient::new(layered(&server.endpoint.connect_lazy(), 5000));
+    let stream = ReconnectingStream::new(move || {
+        let mut client = client.clone();
+        async move { client.server_stream(say("a")).await }
+    });
+    let mut stream = stream.policy(hasty().reopen_on_end());
+    for _ in 0..2 {
+        assert_eq!(promptly(stream.next()).await.unwrap().unwrap().text, "a");
+    }
+    assert_eq!(server.seen().requests.len(), 6);
 }
