@@ -73,7 +73,13 @@ impl Places {
 
 impl Drop for Places {
     fn drop(&mut self) {
-        self.0.iter().for_each(|turns| turns.line.lock().length -= 1);
+        for turns in &self.0 {
+            let mut line = turns.line.lock();
+            line.length -= 1;
+            if line.length == 0 {
+                line.at_once -= turns.permits.forget_permits(line.at_once - FEW);
+            }
+        }
     }
 }
 
@@ -96,6 +102,8 @@ mod tests {
             drop(turns);
             line.truncate(1);
             assert!(line[0].rounds() == 1 && line[0].turn().now_or_never().is_some());
+            line.clear();
+            assert_eq!(shared.permits.available_permits(), FEW);
         }
     }
 }

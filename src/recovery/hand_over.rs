@@ -63,6 +63,11 @@ impl TimeLeft {
         self.0.unwrap_or(LAST_STRETCH) <= age.unwrap_or(LAST_STRETCH).min(LAST_STRETCH)
     }
 
+    /// Whether a stream goes out of turn. If its call takes the place of another, it does so for under a second.
+    pub(crate) fn cannot_wait(self) -> bool {
+        self.0.is_some_and(|left| left < SECOND - LEAST_TO_SETTLE)
+    }
+
     /// The wait before another try, after `failures` in a row.
     pub(crate) fn retry(self, failures: u32, chance: f64) -> Duration {
         RETRIES.delay_with(failures, chance).min(self.share(4, RETRIES.max).max(4 * SHORTEST))

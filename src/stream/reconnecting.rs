@@ -113,7 +113,7 @@ impl<M: 'static> ReconnectingStream<M> {
     /// `None` for a message that has no identity, such as a heartbeat.
     ///
     /// The server must put a call's subscriptions into effect within a second, and send each message
-    /// within 5 seconds. If it allows only one call at a time, each hand-over reports a gap. If the
+    /// within 4 seconds. If it allows only one call at a time, each hand-over reports a gap. If the
     /// stream does not know its [provider](Self::provider), it ends with `FAILED_PRECONDITION`.
     ///
     /// The stream runs one task for hand-overs. While both calls are open, it buffers up to

@@ -15,7 +15,7 @@ use tokio::time::Instant;
 use super::held::{Arrival, Held};
 use super::ids::Ids;
 use super::trials::Trials;
-use crate::recovery::TimeLeft;
+use crate::recovery::{LATEST, TimeLeft};
 use crate::stream::call::{Call, Event, HeldChanges, Setup};
 use crate::stream::connection::{Connection, Ending};
 use crate::turns::Turn;
@@ -27,7 +27,7 @@ pub(super) struct Overlap<M, I> {
     pub(super) call: Call<M>,
     pub(super) timing: TimeLeft,
     quiet: Duration,
-    _turn: Turn,
+    turn: Turn,
     /// Since when the new call has not been read to its end. What it brings may be that old.
     unread_since: Option<Instant>,
     /// Since when the server has had the call.
@@ -74,7 +74,7 @@ impl<M: 'static, I: Hash + Eq + Clone> Overlap<M, I> {
             call,
             timing,
             quiet: timing.quiet(rounds),
-            _turn: turn,
+            turn,
             unread_since: None,
             since: now,
             hold: setup.opener.hold_changes().map(|hold| (hold, now)),
@@ -160,7 +160,10 @@ impl<M: 'static, I: Hash + Eq + Clone> Overlap<M, I> {
     /// Whether the old call has had its time to send what is late. A change of topics does not wait for that.
     fn has_lingered(&self) -> bool {
         let topics_change = self.changed.is_some() || self.hold.iter().any(|(waits, _)| waits());
-        topics_change || self.since.elapsed() >= self.quiet
+        // One that has waited for the reader may be read only as far as the two have met.
+        let read_to =
+            self.met.filter(|_| self.was_stalled).map_or(Instant::now(), |(_, last)| last);
+        topics_change || read_to >= self.since + self.quiet || (self.is_quiet() && !self.is_stalled)
     }
 
     fn is_settled_at(&self, at: Instant) -> bool {
@@ -188,18 +191,23 @@ impl<M: 'static, I: Hash + Eq + Clone> Overlap<M, I> {
     ) -> Readiness {
         // Only headers show that the server has the call. If they may not come, it is safest to keep both
         // calls for as long as the server does, but that cannot be while others wait.
-        let is_open =
-            self.call.connection().has_headers() || (others_wait && !old.headers_come_early());
+        let is_open = self.call.connection().has_headers() || (others_wait && self.seems_open(old));
         let progress = self.met.map_or(self.since, |(first, _)| first);
         match self
             .differ_when_busy(held)
             .or_else(|| self.differ_when_quiet(held).filter(|_| is_open))
+            .or_else(|| self.old_hangs(held).then_some(true))
         {
             None if others_wait && progress.elapsed() >= TURN * self.quiet => Readiness::TurnIsOver,
             Some(false) if self.has_lingered() => Readiness::Ready,
             Some(true) => Readiness::CallsDiffer,
             _ => Readiness::NotYet,
         }
+    }
+
+    /// Without headers, the new call may wait for room on the connection. That is likely if it went out of turn.
+    fn seems_open(&self, old: &Connection) -> bool {
+        self.call.connection().has_headers() || !(old.headers_come_early() || self.turn.is_empty())
     }
 
     /// Whether the calls differ, if their messages have shown that.
@@ -223,6 +231,13 @@ impl<M: 'static, I: Hash + Eq + Clone> Overlap<M, I> {
             .then(|| self.owed(held).any(|at| self.is_settled_at(at)))
     }
 
+    /// Whether the old call is silent, though it has long owed a message.
+    fn old_hangs(&self, held: &Held<M, I>) -> bool {
+        let is_overdue = |at: Instant| at.elapsed() >= LATEST;
+        (!self.is_stalled && self.last_on_old.is_none_or(is_overdue))
+            && self.owed(held).find(|&at| self.is_settled_at(at)).is_some_and(is_overdue)
+    }
+
     fn is_quiet(&self) -> bool {
         let messages = [self.last_on_old, self.last_on_new].into_iter().flatten();
         messages.fold(self.steady_since(), Instant::max).elapsed() >= self.quiet
@@ -240,14 +255,17 @@ impl<M: 'static, I: Hash + Eq + Clone> Overlap<M, I> {
     }
 
     /// Whether the new call has everything that the old one, which has ended like this, had not delivered.
-    pub(super) fn covers(&self, ending: &Ending, held: &Held<M, I>) -> bool {
+    pub(super) fn covers(&self, old: &Connection, ending: &Ending, held: &Held<M, I>) -> bool {
         // A connection that breaks or falls silent takes the messages on their way with it.
         let orderly = !ending.is_broken_connection() && !matches!(ending, Ending::Silent(_));
-        let in_place =
-            self.is_settled_at(Instant::now()) && !self.was_stalled && !self.old_had_more();
+        let in_place = self.seems_open(old)
+            && self.is_settled_at(Instant::now())
+            && !self.was_stalled
+            && !self.old_had_more();
         let skipped = |(first, last)| self.owed(held).any(|at| first < at && at < last);
         let is_late = self.met.is_some_and(skipped)
             || self.trials.as_ref().is_some_and(Trials::show_stragglers);
-        (self.has_met_since_settling() || (orderly && in_place)) && !is_late
+        let has_met = self.has_met_since_settling() && (orderly || self.has_lingered());
+        (has_met || (orderly && in_place)) && !is_late
     }
 }

@@ -121,7 +121,14 @@ impl<M: 'static, I: Hash + Eq + Clone, F: Fn(&M) -> Option<I>> Relay<M, I, F> {
                 }
             }
             // The second call may be why the server ended the first. If not, it will meet the same end.
-            (Some(ending), Ok(())) if overlap.covers(&ending, &self.held) => Relayed::HandedOver,
+            (Some(ending), Ok(())) if overlap.covers(old.connection(), &ending, &self.held) => {
+                Relayed::HandedOver
+            }
+            (Some(ending), Err(other))
+                if self.held.is_empty() && ending.status().code() == other.status().code() =>
+            {
+                return self.end(ending);
+            }
             (Some(ending), _) => Relayed::Replaced(ending.status()),
         };
         self.switch(old, overlap, setup, how);

@@ -122,9 +122,13 @@ impl Schedule {
             return Ok(Due::In(wait.min(check)));
         }
         let mut waiting = waiting.unwrap_or_else(|| Box::pin(places.turn()));
-        let Poll::Ready(turn) = waiting.as_mut().poll(cx) else {
-            self.waiting = Some(waiting);
-            return Ok(Due::In(check));
+        let turn = match waiting.as_mut().poll(cx) {
+            Poll::Ready(turn) => turn,
+            Poll::Pending if left.cannot_wait() => Turn::new(),
+            Poll::Pending => {
+                self.waiting = Some(waiting);
+                return Ok(Due::In(check));
+            }
         };
         self.leaving = Some(old.attempt.token().clone());
         let mut planned = self.searches.planned();

@@ -12,7 +12,7 @@ use tonic_reauth::stream::ReconnectingStream;
 use tonic_reauth::testing::proto::Event;
 use tonic_reauth::testing::proto::echo_client::EchoClient;
 use tonic_reauth::testing::{MockAuth, MockNotifier};
-use tonic_reauth::{AuthLayer, TokenManager};
+use tonic_reauth::{AuthLayer, CallProvider, TokenManager};
 use tower::{Layer as _, ServiceExt as _};
 
 use super::feed::ms;
@@ -105,4 +105,26 @@ async fn and_streams_that_share_only_a_layer() {
         (0..STREAMS).map(|_| live::watch(channel.clone())).collect()
     })
     .await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_stream_whose_token_is_about_to_expire_does_not_wait_in_line() {
+    let (notifier, (auth, lasting)) = (live::notifier(), live::login(3600));
+    let brief = TokenManager::builder(auth.source()).build();
+    let service = AuthLayer::tenants_only().layer(auth.gate().layer(notifier.routes()));
+    let watch = |tokens: &TokenManager| {
+        let tenant = CallProvider::new(tokens.clone());
+        live::watch(service.clone().map_request(move |mut request: http::Request<Body>| {
+            request.extensions_mut().insert(tenant.clone());
+            request
+        }))
+    };
+    (0..40).for_each(|_| _ = tokio::spawn(watch(&lasting).into_future()));
+    sleep(ms(100)).await;
+    lasting.refresh_and_get().await.unwrap();
+    auth.set_token_lifetime(Duration::from_secs(20));
+    let stream = watch(&brief);
+    let (handle, _reader) = (stream.handle(), tokio::spawn(stream.into_future()));
+    sleep(ms(21_000)).await;
+    assert_eq!((handle.hand_over_count(), handle.gap_count()), (1, 0));
 }

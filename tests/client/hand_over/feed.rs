@@ -152,6 +152,10 @@ impl Feed {
         }
     }
 
+    pub(super) fn send_on_first(&self, id: u64, delay: Duration) {
+        self.server().calls[0].send_after(delay, Ok(id));
+    }
+
     pub(super) fn publish(&self) {
         self.server().published += 1;
         let id = self.server().published;

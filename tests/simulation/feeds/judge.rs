@@ -26,8 +26,10 @@ pub(super) fn judge(plan: &Plan, record: &Record) -> (Vec<Breach>, Vec<&'static 
         })
     });
     let prompt = if looks_late { PATIENCE } else { PROMPT };
-    let mut calls = record.calls.iter();
-    let harmed = calls.find(|(began, ended, result)| result.is_err() || ended - began > prompt);
+    // If the streams alone fill the connection, no client can make another call.
+    let mut calls = record.calls.iter().filter(|_| plan.limit != Limit::Connection(plan.streams));
+    let is_slow = |took| took > prompt && !plan.is_cramped();
+    let harmed = calls.find(|(began, ended, result)| result.is_err() || is_slow(ended - began));
     let mut breaches =
         Vec::from_iter(harmed.map(|own| ("feeds: others go on", format!("{own:?}"))));
     let endings = record.streams.iter().enumerate().map(|(index, seen)| {
@@ -69,7 +71,7 @@ fn judge_stream(plan: &Plan, seen: &Seen, prompt: u64) -> Result<&'static str, B
     let unreported = Vec::from_iter(lost.iter().copied().filter(|&at| !is_reported(at)));
     none("feeds: a loss is reported", unreported.iter().find(|&&at| was_in_time(plan, seen, at)))?;
 
-    let has_room = matches!(plan.limit, Limit::None | Limit::Connection(_));
+    let has_room = matches!(plan.limit, Limit::None | Limit::Connection(_)) && !plan.is_cramped();
     let is_prompt = plan.replicas.iter().all(|own| own.longest_delay() <= PROMPT / 2);
     // If only one replica sends headers, a call to the other looks like one that the server has not taken.
     let [lazy, other] = plan.replicas.map(|own| own.lazy);

@@ -62,6 +62,11 @@ fn pick<T: Copy>(rng: &mut Rng, options: &[T]) -> T {
 }
 
 impl Plan {
+    /// Whether the connection has less room than the manual asks for.
+    pub(super) fn is_cramped(&self) -> bool {
+        matches!(self.limit, Limit::Connection(room) if room < self.streams + 5)
+    }
+
     pub(super) fn draw(seed: u64) -> Self {
         let rng = &mut Rng::with_seed(!seed);
         let is_crowd = rng.u8(..8) == 0;
@@ -76,7 +81,10 @@ impl Plan {
         };
         let replicas = [replica(), replica()];
         let room = Limit::Connection(streams + 5);
-        let limit = pick(rng, &[Limit::None, room, room, room, Limit::Evicts, Limit::Refuses]);
+        // With no headers, a call that waits for room looks like one that is served.
+        let is_lazy = replicas.iter().any(|own| own.lazy);
+        let full = if is_lazy { room } else { Limit::Connection(streams + rng.usize(..=1)) };
+        let limit = pick(rng, &[Limit::None, room, room, full, Limit::Evicts, Limit::Refuses]);
         let logins = (0..rng.u8(1..=2)).map(|_| Login {
             lifetime: pick(rng, &[20_000, 26_000, 40_000, 70_000, 3_600_000]),
             dead: (rng.u8(..4) == 0).then(|| rng.usize(1..=2)),

@@ -171,8 +171,9 @@ impl Server {
                 return Poll::Ready(None);
             }
             while on_the_way.peek().is_none_or(|Reverse((due, _))| next * tick < *due) {
-                let delay =
-                    latency + fastrand::u64(..=jitter) + late * u64::from(next.is_multiple_of(every));
+                let delay = latency
+                    + fastrand::u64(..=jitter)
+                    + late * u64::from(next.is_multiple_of(every));
                 on_the_way.push(Reverse((next * tick + delay, next)));
                 next += 1;
             }
