@@ -97,7 +97,9 @@ impl<M: 'static, I: Hash + Eq + Clone> Overlap<M, I> {
 
     pub(super) fn on_old(&mut self, id: &I, limit: usize) {
         (self.last_on_old, self.caught_up) = (Some(Instant::now()), false);
-        self.trials.iter_mut().for_each(|trials| trials.on_first_call(id.clone(), limit));
+        if self.have_same_topics(Instant::now()) {
+            self.trials.iter_mut().for_each(|trials| trials.on_first_call(id.clone(), limit));
+        }
     }
 
     /// Notes a message that both calls have. An earlier second call may have brought it, `at` its own time.
@@ -124,7 +126,7 @@ impl<M: 'static, I: Hash + Eq + Clone> Overlap<M, I> {
     ) -> Result<(), Ending> {
         let (now, subscriptions) = (Instant::now(), setup.opener.subscriptions());
         if self.subscriptions != subscriptions {
-            (self.subscriptions, self.changed) = (subscriptions, Some(now));
+            (self.subscriptions, self.changed, self.trials) = (subscriptions, Some(now), None);
         }
         let (at, limit) = (*self.unread_since.get_or_insert(now), setup.policy.hand_over_buffer);
         // The count also bounds the work of one poll.
@@ -179,8 +181,11 @@ impl<M: 'static, I: Hash + Eq + Clone> Overlap<M, I> {
 
     /// When the messages came that the old call should bring too, and has not.
     fn owed(&self, held: &Held<M, I>) -> impl Iterator<Item = Instant> {
-        let settled = self.changed.map(|changed| changed + self.timing.settle());
-        held.times().filter(move |&at| settled.is_none_or(|settled| at >= settled))
+        held.times().filter(|&at| self.have_same_topics(at))
+    }
+
+    fn have_same_topics(&self, at: Instant) -> bool {
+        self.changed.is_none_or(|changed| at >= changed + self.timing.settle())
     }
 
     pub(super) fn readiness(

@@ -240,3 +240,20 @@ async fn a_stream_that_needs_a_provider_and_has_none_says_so() {
     let status = stream.next().await.unwrap().unwrap_err();
     assert!(status.message().ends_with("name one with `.provider(...)`"), "{status}");
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_new_topic_that_the_first_call_has_sooner_is_no_gap() {
+    // The second call is too slow for the change of topics to wait for the switch.
+    let feed = Feed::with(&[Manner::default(), Manner { latency: ms(1500), ..Manner::default() }]);
+    let stream = notifier(&feed);
+    let (handle, topics, server) = (stream.handle(), stream.subscriptions(), feed.clone());
+    tokio::spawn(async move { tokio::join!(server.run(1), stream.count()) });
+    for topic in 0..149u32 {
+        topics.subscribe(topic);
+        sleep(ms(50)).await;
+        feed.send_on_first(10_000 + u64::from(topic), Duration::ZERO);
+        sleep(ms(50)).await;
+    }
+    sleep(ms(5000)).await;
+    assert_eq!((handle.hand_over_count(), handle.gap_count()), (1, 0));
+}
