@@ -157,14 +157,23 @@ impl StreamScope {
     }
 
     pub(crate) fn note_accepted(&self) {
-        let membership = self.membership();
+        let size = self.size_of_tokens();
+        self.membership().terms(|terms| {
+            (terms.blamed, terms.most_served) = (false, terms.most_served.max(size));
+        });
         for Sent { route, attempt, .. } in &mut self.state.lock().sent {
-            let length = attempt.token().expose().len();
-            membership.terms(|terms| {
-                (terms.blamed, terms.longest_served) = (false, terms.longest_served.max(length));
-            });
             attempt.note_accepted(&route.account, &route.name);
         }
+    }
+
+    fn size_of_tokens(&self) -> usize {
+        self.state.lock().sent.iter().map(|own| own.attempt.token().expose().len()).sum()
+    }
+
+    /// The bytes of the call's tokens, unless the stream has been served with about as many.
+    pub(crate) fn untried_size(&self) -> Option<usize> {
+        let served = self.membership().terms(|terms| terms.most_served);
+        Some(self.size_of_tokens()).filter(|&size| size > served + served / 8)
     }
 
     pub(crate) fn was_rejected(&self) -> bool {

@@ -12,13 +12,12 @@ use super::deadline::{Deadline, GRPC_TIMEOUT};
 use super::rejection::{self, Judgement};
 use super::replay::{Head, Limit, Recording, Target};
 use super::shared::Shared;
-use super::suspect::Suspect;
-use super::transport::{Received, Unsent};
+use super::transport::{self, Received, Unsent};
 use crate::recovery::{self, Cause, Delivered, Event, Rejection, Repeat};
-use crate::retry::{Attempt, NoReplay, Replayable, Retry, Stop};
+use crate::retry::{Attempt, CallProvider, NoReplay, Replayable, Retry, Stop};
 use crate::rt::wall_clock;
 use crate::stream_scope::StreamScope;
-use crate::token::{Membership, Token, TokenError, TokenErrorKind};
+use crate::token::{Membership, Token, TokenErrorKind};
 
 static GRPC_ACCEPT_ENCODING: HeaderName = HeaderName::from_static("grpc-accept-encoding");
 static GRPC_ENCODING: HeaderName = HeaderName::from_static("grpc-encoding");
@@ -86,7 +85,7 @@ impl Call {
         target: Target,
         token: Token,
         request: &mut Request<Body>,
-    ) -> Result<Option<Box<Self>>, TokenError> {
+    ) -> Result<Option<Box<Self>>, Status> {
         let settings = shared.settings();
         let repeat = settings.repeat(request.uri());
         let limit = if target.extension::<NoReplay>().is_some() {
@@ -96,7 +95,13 @@ impl Call {
         };
         let mut call = Self::boxed(shared, target, repeat, token);
         let Self { shared, head, recording, attempt, live_since, stream, .. } = &mut *call;
-        head.copy_headers(request.headers());
+        let mut has_lost_its_tenant = false;
+        head.copy_headers(request.headers(), |name| {
+            has_lost_its_tenant |= CallProvider::is_ticket(name);
+        });
+        if has_lost_its_tenant {
+            return Err(CallProvider::missing());
+        }
         let mut route = None;
         if let Some(stream) = stream {
             let route = route.insert(shared.route(head.path(), Some(stream.membership())));
@@ -285,23 +290,20 @@ impl Call {
         {
             return Err(with_cause(late, retry));
         }
-        let (unsent, length) = (Unsent::find(&failure), self.attempt.token().expose().len());
-        let suspect = Suspect::of(&failure, unsent, self.head.metadata_size() + length);
-        // Each such attempt can cost all other calls their connection.
-        if let Some(suspect) = &suspect
-            && let membership = &self.retry().route().membership
-            && membership.blame()
-        {
-            let has_fitted = membership.terms(|terms| terms.longest_served >= length);
-            return Err(if has_fitted { suspect.status() } else { suspect.verdict() });
-        }
-        let (event, failure) = match (unsent, suspect) {
-            (Some(Unsent::Refused), _) => (Event::Unsent, failure),
-            (Some(Unsent::NoConnection), _) if self.shared.has_reached_a_server() => {
+        let size = self.head.metadata_size() + self.attempt.token().expose().len();
+        let (event, failure) = match Unsent::find(&failure) {
+            Some(Unsent::Refused) => (Event::Unsent, failure),
+            Some(Unsent::NoConnection) if self.shared.has_reached_a_server() => {
                 (Event::Unsent, failure)
             }
-            (Some(Unsent::Blamed), Some(suspect)) => {
-                (Event::Blamed { is_large: suspect.is_large() }, suspect.status())
+            // Each such attempt can cost all other calls their connection.
+            Some(Unsent::Blamed) if self.retry().route().membership.blame() => {
+                let is_new = self.stream.as_ref().is_none_or(|own| own.untried_size().is_some());
+                return Err(transport::blamed(&failure, is_new.then_some(size)));
+            }
+            Some(Unsent::Blamed) => {
+                let is_large = size > transport::ALWAYS_FITS;
+                (Event::Blamed { is_large }, transport::blamed(&failure, None))
             }
             _ => return Err(failure),
         };

@@ -11,6 +11,7 @@ use crate::token::{BoxError, Token, TokenError, TokenErrorKind};
 /// How a token is written into a request. Its headers are marked sensitive.
 ///
 /// If the caller has set one of these headers, the call goes out as it is, and is not retried.
+/// Only a [`tenants_only`](crate::AuthLayer::tenants_only) layer replaces such a header.
 ///
 /// ```
 /// use http::{HeaderMap, HeaderName};

@@ -19,7 +19,6 @@ mod replay;
 mod service;
 mod settings;
 mod shared;
-mod suspect;
 mod transport;
 
 pub use self::body::ResponseBody;

@@ -19,9 +19,6 @@ use crate::manager::TokenManager;
 use crate::provider::CurrentTokenProvider;
 use crate::retry::{Account, CallProvider};
 
-const NO_TENANT: &str = "the call was not sent: it names no tenant, or has only the metadata of one; call \
-    `CallProvider::attach` on each request, after setting its metadata";
-
 /// A channel whose calls are authenticated. [`AuthLayer`](crate::AuthLayer) makes it.
 ///
 /// `S` is a `Channel`, or any other service that is `Clone + Send + 'static`, takes an
@@ -93,19 +90,17 @@ impl<S: Transport, P: CurrentTokenProvider> Service<Request<Body>> for AuthServi
         {
             target = Target::copy(&request);
             (self.shared.with_provider(&own), own.account().current_token())
-        } else if let Some(own) = &self.provider
-            && !CallProvider::is_missing(request.headers())
-        {
+        } else if let Some(own) = &self.provider {
             (self.shared.clone(), own.current_token())
         } else {
-            return self.without_capacity(async { Err(Status::failed_precondition(NO_TENANT)) });
+            return self.without_capacity(async { Err(CallProvider::missing()) });
         };
         let Some(token) = token else {
             return self.without_capacity(call::wait_for_token(shared, target, request));
         };
         let call = match Call::start(shared, target, token, &mut request) {
             Ok(call) => call,
-            Err(error) => return self.without_capacity(async { Err(error.into()) }),
+            Err(status) => return self.without_capacity(async { Err(status) }),
         };
         ResponseFuture::sent(self.inner.call(request), call)
     }

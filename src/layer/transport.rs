@@ -114,6 +114,25 @@ impl Unsent {
     }
 }
 
-pub(super) fn causes(failure: &Status) -> impl Iterator<Item = &(dyn Error + 'static)> {
+fn causes(failure: &Status) -> impl Iterator<Item = &(dyn Error + 'static)> {
     successors(failure.source(), |&error| error.source())
+}
+
+/// No server is known to allow less metadata.
+pub(super) const ALWAYS_FITS: usize = 4096;
+
+/// What the caller gets for a `failure` that was [blamed](Unsent::Blamed) on its call, and if that was the
+/// second time, how many bytes of `metadata` the call has. It has no source, so no outer layer sends it again.
+pub(super) fn blamed(failure: &Status, metadata: Option<usize>) -> Status {
+    let reason = causes(failure).find_map(|error| error.downcast_ref::<h2::Error>()?.reason());
+    let closed = format!(
+        "the server closed the connection with the HTTP/2 error {:?} and did not process the call",
+        reason.unwrap_or(Reason::INTERNAL_ERROR)
+    );
+    match metadata {
+        Some(bytes) if bytes > ALWAYS_FITS => Status::resource_exhausted(format!(
+            "{closed}, twice; its metadata of {bytes} bytes is probably too large"
+        )),
+        _ => Status::unavailable(closed),
+    }
 }

@@ -75,13 +75,21 @@ impl CallProvider {
         request.extensions_mut().remove()
     }
 
-    /// For a call with no provider: whether it once had one, and was then rebuilt from its metadata.
+    /// A call that has this header and no provider has been rebuilt from the metadata of one that had both.
     #[inline(always)]
-    pub(crate) fn is_missing(_headers: &http::HeaderMap) -> bool {
+    pub(crate) fn is_ticket(_name: &str) -> bool {
         #[cfg(feature = "channel")]
-        return _headers.keys().any(|name| name.as_str() == ticket::HEADER);
+        return _name == ticket::HEADER;
         #[cfg(not(feature = "channel"))]
         false
+    }
+
+    #[cold]
+    pub(crate) fn missing() -> tonic::Status {
+        tonic::Status::failed_precondition(
+            "the call was not sent: it names no tenant, or has only the metadata of one; call \
+             `CallProvider::attach` on each request, after setting its metadata",
+        )
     }
 
     /// Gives a call that has come out of the bridge's pipe the provider that it went in with.

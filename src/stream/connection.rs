@@ -134,6 +134,21 @@ impl Connection {
         silence.as_mut().poll(cx).map(|()| Ending::Silent(limit))
     }
 
+    /// The status of `ending`. At a header of over 8 KiB, nginx just closes the connection, with all its calls.
+    /// So that status names the size if a call with such tokens has broken at once for the second time.
+    pub(super) fn status(&self, ending: &Ending) -> Status {
+        let at_once = !self.opened && self.since.elapsed() < Duration::from_secs(2);
+        match self.scope.untried_size().filter(|_| at_once && ending.is_broken_connection()) {
+            Some(bytes @ 8193..) if self.scope.membership().blame() => {
+                Status::resource_exhausted(format!(
+                    "the server closed the connection twice; metadata with {bytes} bytes of tokens \
+                     is probably too large"
+                ))
+            }
+            _ => ending.status(),
+        }
+    }
+
     pub(super) fn was_rejected(&self, ending: &Ending) -> bool {
         match ending {
             Ending::Clean | Ending::Silent(_) => false,

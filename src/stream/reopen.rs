@@ -51,7 +51,8 @@ impl Reopener {
         connection: &Connection,
         ending: &Ending,
     ) -> (Plan, Status) {
-        let (policy, status, scope) = (&setup.policy, ending.status(), connection.scope());
+        let (policy, status, scope) =
+            (&setup.policy, connection.status(ending), connection.scope());
         let life = connection.life(ending, policy.limits.healthy_after);
         tracing::debug!(code = ?status.code(), lasted = ?life.lasted, "stream disconnected");
         let end = match (ending, TokenErrorKind::of(&status)) {

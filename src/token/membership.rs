@@ -22,8 +22,8 @@ pub(crate) struct Terms {
     pub(crate) prompted: bool,
     /// Whether a server has closed a connection with an error in answer to it, since it was last served.
     pub(crate) blamed: bool,
-    /// The length of the longest token with which a server has served it. Such a one is not too large.
-    pub(crate) longest_served: usize,
+    /// The most bytes of tokens with which a server has served it.
+    pub(crate) most_served: usize,
     /// One for each provider, since a stream can open with calls through several.
     ties: Vec<Tie>,
 }

@@ -66,9 +66,12 @@ impl Head {
     }
 
     #[inline(always)]
-    pub(crate) fn copy_headers(&mut self, headers: &HeaderMap) {
+    pub(crate) fn copy_headers(&mut self, headers: &HeaderMap, mut see: impl FnMut(&str)) {
         let mut timed = false;
-        self.headers.extend(headers, |name| timed |= name.as_str() == "grpc-timeout");
+        self.headers.extend(headers, |name| {
+            timed |= name.as_str() == "grpc-timeout";
+            see(name.as_str());
+        });
         if timed {
             self.timed_since = Some(Instant::now());
         }
@@ -146,7 +149,7 @@ mod tests {
 
     fn copy(request: &Request<()>) -> Head {
         let mut head = Head::new(Target::copy(request));
-        head.copy_headers(request.headers());
+        head.copy_headers(request.headers(), |_| {});
         head
     }
 

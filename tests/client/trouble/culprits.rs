@@ -91,3 +91,18 @@ async fn and_so_does_one_whose_large_token_has_been_served() {
     }
     assert_eq!(server.seen().requests.len(), 6);
 }
+
+#[tokio::test]
+async fn one_broken_connection_is_one_blame_through_two_layers() {
+    let server = RawServer::start(&[&[Close]]).await;
+    // The server takes this much only because it compresses well.
+    let outer = AuthLayer::new(Token::new("0".repeat(9000)).unwrap())
+        .header(HeaderFormat::bearer_in(PROXY_AUTHORIZATION));
+    let client = EchoClient::new(outer.layer(layered(&server.endpoint.connect_lazy(), 9)));
+    let stream = ReconnectingStream::new(move || {
+        let mut client = client.clone();
+        async move { client.server_stream(say("a")).await }
+    });
+    assert_eq!(promptly(stream.policy(hasty()).next()).await.unwrap().unwrap().text, "a");
+    assert_eq!(server.seen().requests.len(), 2);
+}
