@@ -73,7 +73,12 @@ impl<M: 'static, I: Hash + Eq + Clone> Overlap<M, I> {
         Self {
             call,
             timing,
-            quiet: timing.quiet(rounds),
+            // One that goes out of turn has so little time that it needs all of it.
+            quiet: timing
+                .0
+                .filter(|_| turn.is_empty())
+                .unwrap_or(timing.quiet(rounds))
+                .max(timing.settle()),
             turn,
             unread_since: None,
             since: now,
@@ -108,7 +113,9 @@ impl<M: 'static, I: Hash + Eq + Clone> Overlap<M, I> {
             let (first, last) = self.met.unwrap_or((at, at));
             self.met = Some((first.min(at), last.max(at)));
             self.caught_up |= ids.is_newest(id);
-            self.trials.get_or_insert_with(|| Trials::start(self.timing.settle())).on_both(id);
+            if self.have_same_topics(Instant::now()) || !self.is_in_time() {
+                self.trials.get_or_insert_with(|| Trials::start(self.timing.settle())).on_both(id);
+            }
         }
     }
 
@@ -126,7 +133,8 @@ impl<M: 'static, I: Hash + Eq + Clone> Overlap<M, I> {
     ) -> Result<(), Ending> {
         let (now, subscriptions) = (Instant::now(), setup.opener.subscriptions());
         if self.subscriptions != subscriptions {
-            (self.subscriptions, self.changed, self.trials) = (subscriptions, Some(now), None);
+            (self.subscriptions, self.changed) = (subscriptions, Some(now));
+            self.trials = self.trials.take().filter(|_| !self.is_in_time());
         }
         let (at, limit) = (*self.unread_since.get_or_insert(now), setup.policy.hand_over_buffer);
         // The count also bounds the work of one poll.
@@ -165,7 +173,7 @@ impl<M: 'static, I: Hash + Eq + Clone> Overlap<M, I> {
         // One that has waited for the reader may be read only as far as the two have met.
         let read_to =
             self.met.filter(|_| self.was_stalled).map_or(Instant::now(), |(_, last)| last);
-        topics_change || read_to >= self.since + self.quiet || (self.is_quiet() && !self.is_stalled)
+        topics_change || read_to >= self.since + self.quiet
     }
 
     fn is_settled_at(&self, at: Instant) -> bool {
@@ -175,8 +183,11 @@ impl<M: 'static, I: Hash + Eq + Clone> Overlap<M, I> {
     /// Since when the topics have been the same. One call may have a new topic before the other does, which
     /// is waited for while the old token lasts.
     fn steady_since(&self) -> Instant {
-        let in_time = self.since.elapsed() < self.timing.longest_overlap();
-        self.changed.filter(|_| in_time).map_or(self.since, |changed| changed.max(self.since))
+        self.changed.filter(|_| self.is_in_time()).map_or(self.since, |at| at.max(self.since))
+    }
+
+    fn is_in_time(&self) -> bool {
+        self.since.elapsed() < self.timing.longest_overlap()
     }
 
     /// When the messages came that the old call should bring too, and has not.
@@ -200,13 +211,14 @@ impl<M: 'static, I: Hash + Eq + Clone> Overlap<M, I> {
         let progress = self.met.map_or(self.since, |(first, _)| first);
         match self
             .differ_when_busy(held)
+            .filter(|&differ| differ || self.has_lingered())
             .or_else(|| self.differ_when_quiet(held).filter(|_| is_open))
             .or_else(|| self.old_hangs(held).then_some(true))
         {
             None if others_wait && progress.elapsed() >= TURN * self.quiet => Readiness::TurnIsOver,
-            Some(false) if self.has_lingered() => Readiness::Ready,
+            Some(false) => Readiness::Ready,
             Some(true) => Readiness::CallsDiffer,
-            _ => Readiness::NotYet,
+            None => Readiness::NotYet,
         }
     }
 

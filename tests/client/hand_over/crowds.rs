@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
-use futures_util::{StreamExt as _, stream};
+use futures_util::{FutureExt as _, StreamExt as _, stream};
 use http_body_util::{BodyExt as _, BodyStream, StreamBody};
 use hyper_util::rt::TokioIo;
 use tokio::time::{Instant, sleep};
 use tonic::body::Body;
 use tonic::transport::{Channel, Endpoint, Server};
-use tonic_reauth::stream::ReconnectingStream;
+use tonic_reauth::stream::{ReconnectPolicy, ReconnectingStream};
 use tonic_reauth::testing::proto::Event;
 use tonic_reauth::testing::proto::echo_client::EchoClient;
 use tonic_reauth::testing::{MockAuth, MockNotifier};
@@ -126,5 +126,30 @@ async fn a_stream_whose_token_is_about_to_expire_does_not_wait_in_line() {
     let stream = watch(&brief);
     let (handle, _reader) = (stream.handle(), tokio::spawn(stream.into_future()));
     sleep(ms(21_000)).await;
+    assert_eq!((handle.hand_over_count(), handle.gap_count()), (1, 0));
+}
+
+#[tokio::test(start_paused = true)]
+async fn readers_that_are_away_do_not_keep_their_turns() {
+    let (notifier, (auth, tokens)) = (live::notifier(), live::login(3600));
+    let service = AuthLayer::new(tokens.clone()).layer(auth.gate().layer(notifier.routes()));
+    let small = ReconnectPolicy::new().hand_over_buffer(30);
+    let mut away = [(); 4].map(|()| live::watch(service.clone()).policy(small.clone()));
+    away.iter_mut().for_each(|own| assert!(own.next().now_or_never().is_none()));
+    tokio::spawn(stream::repeat(notifier).for_each(async |notifier| {
+        sleep(ms(100)).await;
+        notifier.publish(live::TOPIC, 1);
+    }));
+    for own in &mut away {
+        own.next().await.unwrap().unwrap();
+    }
+    // These four take all the turns, and their buffers fill before they can switch.
+    tokens.refresh_and_get().await.unwrap();
+    sleep(ms(2500)).await;
+    let fifth = live::watch(service);
+    let (handle, _reader) = (fifth.handle(), tokio::spawn(fifth.count()));
+    sleep(ms(100)).await;
+    tokens.refresh_and_get().await.unwrap();
+    sleep(ms(40_000)).await;
     assert_eq!((handle.hand_over_count(), handle.gap_count()), (1, 0));
 }

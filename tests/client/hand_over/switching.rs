@@ -257,3 +257,36 @@ async fn a_new_topic_that_the_first_call_has_sooner_is_no_gap() {
     sleep(ms(5000)).await;
     assert_eq!((handle.hand_over_count(), handle.gap_count()), (1, 0));
 }
+
+#[tokio::test(start_paused = true)]
+async fn changes_of_topics_put_the_switch_off_for_ten_minutes_at_most() {
+    let feed = Feed::with(&[Manner::default(), Manner { latency: ms(1500), ..Manner::default() }]);
+    let stream = notifier(&feed);
+    let (handle, topics) = (stream.handle(), stream.subscriptions());
+    tokio::spawn(stream.count());
+    sleep(ms(10)).await;
+    feed.renew();
+    for topic in 0..3100u32 {
+        topics.subscribe(topic);
+        feed.publish();
+        sleep(ms(200)).await;
+    }
+    assert_eq!((handle.hand_over_count(), handle.gap_count(), feed.open_calls()), (1, 0, 1));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_change_of_topics_does_not_hide_that_the_calls_differ() {
+    let feed = Feed::with(&[
+        Manner::default(),
+        Manner { late: Some((2, ms(60_000))), ..Manner::default() },
+    ]);
+    let stream = notifier(&feed);
+    let (handle, topics, server) = (stream.handle(), stream.subscriptions(), feed.clone());
+    tokio::spawn(async move { tokio::join!(server.run(1), stream.count()) });
+    while feed.open_calls() < 2 {
+        sleep(ms(1)).await;
+    }
+    topics.subscribe(1u32);
+    sleep(ms(12_000)).await;
+    assert_eq!((handle.hand_over_count(), handle.gap_count()), (0, 1));
+}
