@@ -18,6 +18,7 @@ use super::transport::{Sender, Transport, into_status};
 use crate::manager::TokenManager;
 use crate::provider::CurrentTokenProvider;
 use crate::retry::{Account, CallProvider};
+use crate::token::Token;
 
 /// A channel whose calls are authenticated. [`AuthLayer`](crate::AuthLayer) makes it.
 ///
@@ -84,17 +85,34 @@ impl<S: Transport, P: CurrentTokenProvider> Service<Request<Body>> for AuthServi
             CallProvider::detach(&mut request);
             return ResponseFuture::sent(self.inner.call(request), None);
         }
-        let mut target = Target::copy(&request);
-        let (shared, token) = if target.extension::<CallProvider>().is_some()
-            && let Some(own) = CallProvider::detach(&mut request)
-        {
-            target = Target::copy(&request);
-            (self.shared.with_provider(&own), own.account().current_token())
-        } else if let Some(own) = &self.provider {
-            (self.shared.clone(), own.current_token())
-        } else {
+        let target = Target::copy(&request);
+        let Some(own) =
+            self.provider.as_ref().filter(|_| target.extension::<CallProvider>().is_none())
+        else {
+            return self.call_as_tenant(request);
+        };
+        self.start(self.shared.clone(), own.current_token(), target, request)
+    }
+}
+
+impl<S: Transport, P: CurrentTokenProvider> AuthService<S, P> {
+    #[inline(never)]
+    fn call_as_tenant(&mut self, mut request: Request<Body>) -> ResponseFuture<S::Future> {
+        let Some(own) = CallProvider::detach(&mut request) else {
             return self.without_capacity(async { Err(CallProvider::missing()) });
         };
+        let (shared, target) = (self.shared.with_provider(&own), Target::copy(&request));
+        self.start(shared, own.account().current_token(), target, request)
+    }
+
+    #[inline(always)]
+    fn start(
+        &mut self,
+        shared: Arc<Shared>,
+        token: Option<Token>,
+        target: Target,
+        mut request: Request<Body>,
+    ) -> ResponseFuture<S::Future> {
         let Some(token) = token else {
             return self.without_capacity(call::wait_for_token(shared, target, request));
         };
@@ -104,9 +122,7 @@ impl<S: Transport, P: CurrentTokenProvider> Service<Request<Body>> for AuthServi
         };
         ResponseFuture::sent(self.inner.call(request), call)
     }
-}
 
-impl<S: Transport, P: CurrentTokenProvider> AuthService<S, P> {
     #[cold]
     fn adopt_inner(&mut self) {
         self.shared = self.shared.with_sender(Sender::new(self.inner.clone()));
