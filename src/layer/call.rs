@@ -55,6 +55,9 @@ pub(super) fn wait_for_token(
     let deadline = Deadline::after(start, request.headers().get(&GRPC_TIMEOUT));
     let route = shared.route(request.uri().path(), stream_of(&target).map(|own| own.membership()));
     async move {
+        if request.headers().keys().any(|name| CallProvider::is_ticket(name.as_str())) {
+            return Err(CallProvider::missing());
+        }
         let mut retry = Box::new(Retry::new(route, deadline.at()));
         let token = deadline.limit("a token", retry.first_token()).await;
         let mut call = match token.map_err(|late| with_cause(late, &retry))? {

@@ -177,7 +177,13 @@ async fn a_layer_with_no_login_does_not_pass_on_a_token_that_the_caller_has_set(
 async fn a_request_that_was_rebuilt_without_its_tenant_is_refused_with_no_bridge_too() {
     let probe = Probe::start().await;
     let metadata = request(&tenant(&probe).await.0, "a").metadata().clone();
-    let rebuilt = Request::from_parts(metadata, Default::default(), say("a"));
-    let status = EchoClient::new(probe.plain.clone()).unary(rebuilt).await.unwrap_err();
-    assert_eq!((status.code(), probe.auth.calls().len()), (Code::FailedPrecondition, 0));
+    // This layer has no token yet, and must not log in for such a call.
+    let idle = AuthLayer::new(TokenManager::builder(probe.auth.source()).build());
+    probe.auth.clear_history();
+    for service in [probe.plain.clone(), idle.layer(probe.plain.get_ref().clone())] {
+        let rebuilt = Request::from_parts(metadata.clone(), Default::default(), say("a"));
+        let status = EchoClient::new(service).unary(rebuilt).await.unwrap_err();
+        assert_eq!(status.code(), Code::FailedPrecondition);
+    }
+    assert!(probe.auth.calls().is_empty() && probe.auth.refreshes().is_empty());
 }
