@@ -41,6 +41,8 @@ struct State {
     planned: Vec<Planned>,
     /// The call that was rejected, or else the last call: what each layer put on it, from the outermost.
     sent: Vec<Sent>,
+    /// The bytes of the last call's metadata, with its tokens.
+    size: usize,
     /// Dropping one cancels a request.
     requests: Vec<oneshot::Sender<()>>,
 }
@@ -113,6 +115,8 @@ impl StreamScope {
     ) {
         request.extensions_mut().insert(Self { layer: self.layer + 1, ..self.clone() });
         let mut state = self.state.lock();
+        let headers = request.headers().iter();
+        state.size = headers.map(|(name, value)| name.as_str().len() + value.len()).sum();
         state.sent.retain(|own| own.layer < self.layer);
         state.sent.push(Sent { turns: Some(turns), ..self.sent_as(route, attempt) });
         if self.layer == 0 {
@@ -157,7 +161,7 @@ impl StreamScope {
     }
 
     pub(crate) fn note_accepted(&self) {
-        let size = self.size_of_tokens();
+        let size = self.state.lock().size;
         self.membership().terms(|terms| {
             (terms.blamed, terms.most_served) = (false, terms.most_served.max(size));
         });
@@ -166,14 +170,10 @@ impl StreamScope {
         }
     }
 
-    fn size_of_tokens(&self) -> usize {
-        self.state.lock().sent.iter().map(|own| own.attempt.token().expose().len()).sum()
-    }
-
-    /// The bytes of the call's tokens, unless the stream has been served with about as many.
+    /// The bytes of the call's metadata, unless the stream has been served with about as many.
     pub(crate) fn untried_size(&self) -> Option<usize> {
         let served = self.membership().terms(|terms| terms.most_served);
-        Some(self.size_of_tokens()).filter(|&size| size > served + served / 8)
+        Some(self.state.lock().size).filter(|&size| size > served + served / 8)
     }
 
     pub(crate) fn was_rejected(&self) -> bool {

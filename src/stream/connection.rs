@@ -47,6 +47,13 @@ impl Ending {
             && !causes.any(|cause| cause.is::<ConnectError>() || cause.is::<TokenError>())
     }
 
+    /// Whether the connection broke under the call, and the server did not just refuse or reset that.
+    fn is_closed_socket(&self) -> bool {
+        let Self::Error(status) = self else { return false };
+        let mut causes = successors(status.source(), |&error| error.source());
+        self.is_broken_connection() && causes.any(|cause| cause.is::<std::io::Error>())
+    }
+
     pub(super) fn status(&self) -> Status {
         match self {
             Self::Clean => Status::ok("the server ended the stream"),
@@ -135,13 +142,13 @@ impl Connection {
     }
 
     /// The status of `ending`. At a header of over 8 KiB, nginx just closes the connection, with all its calls.
-    /// So that status names the size if a call with such tokens has broken at once for the second time.
+    /// So that status names the size if a call with so much metadata has broken at once for the second time.
     pub(super) fn status(&self, ending: &Ending) -> Status {
         let at_once = !self.opened && self.since.elapsed() < Duration::from_secs(2);
-        match self.scope.untried_size().filter(|_| at_once && ending.is_broken_connection()) {
+        match self.scope.untried_size().filter(|_| at_once && ending.is_closed_socket()) {
             Some(bytes @ 8193..) if self.scope.membership().blame() => {
                 Status::resource_exhausted(format!(
-                    "the server closed the connection twice; metadata with {bytes} bytes of tokens \
+                    "the server closed the connection twice; the call's metadata of {bytes} bytes \
                      is probably too large"
                 ))
             }

@@ -22,7 +22,7 @@ pub(crate) struct Terms {
     pub(crate) prompted: bool,
     /// Whether a server has closed a connection with an error in answer to it, since it was last served.
     pub(crate) blamed: bool,
-    /// The most bytes of tokens with which a server has served it.
+    /// The most bytes of metadata with which a server has served it.
     pub(crate) most_served: usize,
     /// One for each provider, since a stream can open with calls through several.
     ties: Vec<Tie>,

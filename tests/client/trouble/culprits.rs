@@ -10,8 +10,8 @@ use tonic_reauth::testing::proto::echo_client::EchoClient;
 use tonic_reauth::{AuthLayer, AuthService, HeaderFormat, Token};
 use tower::Layer as _;
 
-use super::raw::Step::{Close, Echo, GoAwayUnprocessed, Headers};
-use super::raw::{ENHANCE_YOUR_CALM, INTERNAL_ERROR, RawServer};
+use super::raw::Step::{Close, Echo, GoAwayUnprocessed, Headers, Reset};
+use super::raw::{ENHANCE_YOUR_CALM, INTERNAL_ERROR, REFUSED_STREAM, RawServer};
 use crate::common::{hasty, promptly, say};
 
 fn layered(channel: &Channel, token_bytes: usize) -> AuthService<Channel, Token> {
@@ -105,4 +105,24 @@ async fn one_broken_connection_is_one_blame_through_two_layers() {
     });
     assert_eq!(promptly(stream.policy(hasty()).next()).await.unwrap().unwrap().text, "a");
     assert_eq!(server.seen().requests.len(), 2);
+}
+
+#[tokio::test]
+async fn only_a_connection_that_breaks_twice_is_blamed_on_large_metadata() {
+    let troubles = [
+        (&[Close][..], true),
+        (&[Reset(REFUSED_STREAM)], false),
+        (&[GoAwayUnprocessed(0), Close], false),
+    ];
+    for (trouble, ends) in troubles {
+        let server = RawServer::start(&[trouble; 3]).await;
+        let client = EchoClient::new(layered(&server.endpoint.connect_lazy(), 9));
+        let stream = ReconnectingStream::new(move || {
+            let (mut client, mut request) = (client.clone(), tonic::Request::new(say("a")));
+            request.metadata_mut().insert("x-filter", "0".repeat(9000).parse().unwrap());
+            async move { client.server_stream(request).await }
+        });
+        let first = promptly(stream.policy(hasty()).next()).await.unwrap();
+        assert_eq!(first.err().map(|own| own.code()), ends.then_some(Code::ResourceExhausted));
+    }
 }
