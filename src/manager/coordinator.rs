@@ -79,7 +79,7 @@ impl Coordinator {
         current.mark_used();
         if let Some(due_at) = current.due_at() {
             let now = wall_clock();
-            if due_at <= now {
+            if due_at <= now || current.is_marked_due() {
                 return self.serve_when_due(current, now);
             }
         }

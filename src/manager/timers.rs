@@ -38,10 +38,14 @@ impl Timers {
 
     pub(super) fn set_token_timer(&self, timer: Option<TokenTimer>) {
         let notify = self.notifier();
-        *self.token.lock() = timer.map(|TokenTimer { current, refresh_in, expires_at }| {
+        *self.token.lock() = timer.map(|TokenTimer { current, due_in, refresh_in, expires_at }| {
             ScopedTask::spawn(async move {
-                if let Some(wait) = refresh_in {
+                if let Some(wait) = due_in {
                     rt::sleep(wait).await;
+                    current.mark_due();
+                }
+                if let Some(wait) = refresh_in {
+                    rt::sleep(wait.saturating_sub(due_in.unwrap_or_default())).await;
                     current.is_used().then(|| notify(Due::Refresh(&current)));
                 }
                 let left = || expires_at.duration_since(wall_clock()).unwrap_or_default();

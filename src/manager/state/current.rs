@@ -9,6 +9,8 @@ use crate::token::Token;
 /// The times that matter for one token.
 pub(crate) struct TokenTimer {
     pub(crate) current: Arc<Current>,
+    /// For an early refresh that is put off: when it would have been due.
+    pub(crate) due_in: Option<Duration>,
     /// `None` if there is to be no early refresh.
     pub(crate) refresh_in: Option<Duration>,
     pub(crate) expires_at: SystemTime,
@@ -21,6 +23,8 @@ pub(crate) struct Current {
     /// The end of a new process's wait before that refresh.
     put_off_until: Option<SystemTime>,
     due_at: Option<SystemTime>,
+    /// Whether the timer has passed that time, which holds even if the wall clock has gone back.
+    marked_due: AtomicBool,
     used: AtomicBool,
     refresh_claimed: AtomicBool,
 }
@@ -31,9 +35,9 @@ impl Current {
         refresh_at: Option<SystemTime>,
         put_off_until: Option<SystemTime>,
     ) -> Self {
-        let (used, refresh_claimed) = Default::default();
+        let (marked_due, used, refresh_claimed) = Default::default();
         let due_at = refresh_at.into_iter().chain(token.expires_at()).min();
-        Self { token, refresh_at, put_off_until, due_at, used, refresh_claimed }
+        Self { token, refresh_at, put_off_until, due_at, marked_due, used, refresh_claimed }
     }
 
     #[inline]
@@ -50,6 +54,19 @@ impl Current {
     #[inline]
     pub(crate) fn due_at(&self) -> Option<SystemTime> {
         self.due_at
+    }
+
+    pub(crate) fn put_off_from(&self) -> Option<SystemTime> {
+        self.put_off_until.and(self.due_at)
+    }
+
+    pub(crate) fn mark_due(&self) {
+        self.marked_due.store(true, Ordering::Relaxed);
+    }
+
+    #[inline]
+    pub(crate) fn is_marked_due(&self) -> bool {
+        self.marked_due.load(Ordering::Relaxed)
     }
 
     #[inline]

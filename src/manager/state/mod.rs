@@ -143,7 +143,8 @@ impl State {
         let left = |until: SystemTime| until.duration_since(wall).unwrap_or_default();
         let wait = left(refresh_at).max(self.outage.left_after_failure(now));
         let refresh_in = (self.refusal.is_none() && wait <= left(expires_at)).then_some(wait);
-        Some(TokenTimer { current: current.clone(), refresh_in, expires_at })
+        let due_in = current.put_off_from().map(left);
+        Some(TokenTimer { current: current.clone(), due_in, refresh_in, expires_at })
     }
 
     /// The context of a refresh that no rejection asked for.

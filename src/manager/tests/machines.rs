@@ -273,3 +273,21 @@ async fn a_new_process_refreshes_in_time_for_a_hand_over() {
     sleep(secs(1)).await;
     assert_eq!(world.spent(), "refresh-stored");
 }
+
+#[tokio::test(start_paused = true)]
+async fn and_so_it_does_if_the_clock_goes_back_meanwhile() {
+    let world = World::new();
+    let brief =
+        tokens("stored").with_issued_at(wall_clock()).with_expires_at(wall_clock() + secs(8));
+    world.stored.save("me", &brief).await.unwrap();
+    let manager = process(&world).build();
+    manager.get().await.unwrap();
+    test_clock::set(wall_clock() - HOUR);
+    sleep(secs(5)).await;
+    manager.current_token().unwrap();
+    sleep(millis(10)).await;
+    assert_eq!(world.spent(), "");
+    need(Urgency::HandOver).tell_now(|| manager.current_token());
+    sleep(secs(1)).await;
+    assert_eq!(world.spent(), "refresh-stored");
+}
