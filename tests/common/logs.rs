@@ -29,6 +29,8 @@ impl Logs {
             let ours = Targets::new().with_target("tonic_reauth", Level::TRACE);
             tracing_subscriber::registry().with(lines).with(ours).init();
         });
+        // A line that another test first reached during the install may have been switched off for good.
+        tracing::callsite::rebuild_interest_cache();
         let thread = thread::current().id();
         let capture =
             Arc::new(Mutex::new(Capture { all: String::new(), thread, own: String::new() }));
