@@ -86,8 +86,10 @@ impl StreamScope {
         let Some(route) = named.filter(|_| !self.knows_a_token()) else { return Ok(()) };
         if let Some(token) = route.account.current_token() {
             let sent = self.sent_as(route.clone(), self.attempt(route, token)?);
-            let known = &mut self.state.lock().sent;
-            known.extend(known.is_empty().then_some(sent));
+            let mut state = self.state.lock();
+            if state.sent.is_empty() {
+                (state.size, state.sent) = (sent.attempt.token().expose().len(), vec![sent]);
+            }
         }
         Ok(())
     }

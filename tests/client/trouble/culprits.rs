@@ -126,3 +126,18 @@ async fn only_a_connection_that_breaks_twice_is_blamed_on_large_metadata() {
         assert_eq!(first.err().map(|own| own.code()), ends.then_some(Code::ResourceExhausted));
     }
 }
+
+#[tokio::test]
+async fn a_stream_that_cannot_see_the_layer_judges_by_its_named_providers_token() {
+    let server = RawServer::start(&[&[Close][..]; 3]).await;
+    let token = Token::new("0".repeat(9000)).unwrap();
+    let client =
+        EchoClient::new(AuthLayer::new(token.clone()).layer(server.endpoint.connect_lazy()));
+    let stream = ReconnectingStream::new(move || {
+        let mut client = client.clone();
+        async { tokio::spawn(async move { client.server_stream(say("a")).await }).await.unwrap() }
+    });
+    let status =
+        promptly(stream.provider(token).policy(hasty()).next()).await.unwrap().unwrap_err();
+    assert_eq!((status.code(), server.seen().requests.len()), (Code::ResourceExhausted, 2));
+}
