@@ -12,6 +12,9 @@ const SHORTEST: Duration = Duration::from_millis(5);
 /// A second call that has had less time than this may have missed messages, however little time there was.
 const LEAST_TO_SETTLE: Duration = Duration::from_millis(200);
 
+/// A message can be on its way for this long from any server, so haste stops here while the old token lasts.
+const LEAST_QUIET: Duration = Duration::from_millis(400);
+
 /// A token with more than this left was not replaced on schedule, and may be about to be revoked.
 const AHEAD_OF_SCHEDULE: Duration = Duration::from_secs(10 * 60);
 
@@ -49,7 +52,7 @@ impl TimeLeft {
     /// How long both calls must be silent for the old one to count as read to its end, if the time must do
     /// for so many `rounds` of hand-overs.
     pub(crate) fn quiet(self, rounds: u32) -> Duration {
-        self.share(2 * rounds, LATEST).max(self.settle())
+        self.share(2 * rounds, LATEST).max(self.share(1, LEAST_QUIET)).max(self.settle())
     }
 
     /// For how long new subscriptions can put the switch off.
@@ -118,7 +121,7 @@ mod tests {
             let seen = left - TimeLeft(Some(left)).check();
             let opened = seen - TimeLeft(Some(seen)).spread(chance);
             let timing = TimeLeft(Some(opened));
-            prop_assert!(timing.settle() <= timing.quiet(10) && timing.quiet(1) <= opened / 2);
+            prop_assert!(timing.settle() <= timing.quiet(10) && timing.quiet(1) <= opened);
         }
     }
 }

@@ -62,23 +62,12 @@ pub(super) enum Readiness {
 }
 
 impl<M: 'static, I: Hash + Eq + Clone> Overlap<M, I> {
-    pub(super) fn new(
-        call: Call<M>,
-        timing: TimeLeft,
-        rounds: u32,
-        turn: Turn,
-        setup: &Setup<M>,
-    ) -> Self {
+    pub(super) fn new(call: Call<M>, timing: TimeLeft, turn: Turn, setup: &Setup<M>) -> Self {
         let now = Instant::now();
         Self {
             call,
             timing,
-            // One that goes out of turn has so little time that it needs all of it.
-            quiet: timing
-                .0
-                .filter(|_| turn.is_empty())
-                .unwrap_or(timing.quiet(rounds))
-                .max(timing.settle()),
+            quiet: timing.quiet(1),
             turn,
             unread_since: None,
             since: now,
@@ -199,12 +188,15 @@ impl<M: 'static, I: Hash + Eq + Clone> Overlap<M, I> {
         self.changed.is_none_or(|changed| at >= changed + self.timing.settle())
     }
 
+    /// The old token's time must do for so many `rounds` of hand-overs. Others can join the line at any time.
     pub(super) fn readiness(
-        &self,
+        &mut self,
         old: &Connection,
         held: &Held<M, I>,
-        others_wait: bool,
+        rounds: u32,
     ) -> Readiness {
+        self.quiet = self.quiet.min(self.timing.quiet(rounds));
+        let others_wait = rounds > 1;
         // Only headers show that the server has the call. If they may not come, it is safest to keep both
         // calls for as long as the server does, but that cannot be while others wait.
         let is_open = self.call.connection().has_headers() || (others_wait && self.seems_open(old));

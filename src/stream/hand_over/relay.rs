@@ -105,7 +105,7 @@ impl<M: 'static, I: Hash + Eq + Clone, F: Fn(&M) -> Option<I>> Relay<M, I, F> {
         let how = match (ended, &second) {
             (None, Err(ending)) => return self.abandon(&overlap, ending),
             (None, Ok(())) => {
-                match overlap.readiness(old.connection(), &self.held, self.schedule.rounds() > 1) {
+                match overlap.readiness(old.connection(), &self.held, self.schedule.rounds()) {
                     Readiness::NotYet => {
                         overlap.release_overdue_changes();
                         return self.overlap = Some(overlap);
@@ -267,8 +267,8 @@ where
                 Ok(Due::In(wait)) => return wait,
                 Ok(Due::Now(planned, left, turn)) => {
                     self.expect_repeats(setup, left);
-                    let (second, rounds) = (Call::open(setup, planned), self.schedule.rounds());
-                    self.overlap = Some(Overlap::new(second, left, rounds, turn, setup));
+                    let second = Call::open(setup, planned);
+                    self.overlap = Some(Overlap::new(second, left, turn, setup));
                 }
                 Err(ended) => {
                     self.end(Ending::Error(ended.into()));

@@ -45,6 +45,8 @@ async fn outlast_a_token(
     lazy: bool,
     open: impl Fn(&TokenManager, &Channel) -> Vec<ReconnectingStream<Event>>,
 ) {
+    // This thread draws every stream's place in the spread.
+    fastrand::seed(1);
     let (notifier, (auth, tokens)) = (live::notifier(), live::login(lifetime));
     tokens.get().await.unwrap();
     auth.set_token_lifetime(Duration::from_secs(3600));
