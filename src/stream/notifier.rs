@@ -122,7 +122,7 @@ impl<K: Ord + Clone + Send + 'static, M: 'static> NotifierStream<K, M> {
 
     /// See [`ReconnectingStream::hand_over`]. The second call subscribes to the current topics. If
     /// you change the topics during a hand-over, the stream holds the change back until it has
-    /// switched calls, for 3 seconds at most.
+    /// switched calls, for about 3 seconds at most.
     ///
     /// Ids must be unique across topics. If the server numbers each topic's messages separately,
     /// include the topic in the id.

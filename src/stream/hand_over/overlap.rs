@@ -151,9 +151,11 @@ impl<M: 'static, I: Hash + Eq + Clone> Overlap<M, I> {
         Ok(())
     }
 
-    /// A busy feed could have switched by now. On a quiet one, no message is likely to meet a change.
+    /// A busy feed may need two trials, for its topics take effect one by one. On a quiet one, no message is
+    /// likely to meet a change.
     pub(super) fn release_overdue_changes(&mut self) {
-        self.hold.take_if(|(waits, since)| since.elapsed() >= 2 * self.timing.settle() && waits());
+        let longest = self.timing.settle() * if self.has_met() { 3 } else { 2 };
+        self.hold.take_if(|(waits, since)| since.elapsed() >= longest && waits());
     }
 
     /// Whether the old call has had its time to send what is late. A change of topics does not wait for that.

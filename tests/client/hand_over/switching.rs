@@ -244,7 +244,7 @@ async fn a_stream_that_needs_a_provider_and_has_none_says_so() {
 #[tokio::test(start_paused = true)]
 async fn a_new_topic_that_the_first_call_has_sooner_is_no_gap() {
     // The second call is too slow for the change of topics to wait for the switch.
-    let feed = Feed::with(&[Manner::default(), Manner { latency: ms(1500), ..Manner::default() }]);
+    let feed = Feed::with(&[Manner::default(), Manner { latency: ms(2500), ..Manner::default() }]);
     let stream = notifier(&feed);
     let (handle, topics, server) = (stream.handle(), stream.subscriptions(), feed.clone());
     tokio::spawn(async move { tokio::join!(server.run(1), stream.count()) });
@@ -260,7 +260,7 @@ async fn a_new_topic_that_the_first_call_has_sooner_is_no_gap() {
 
 #[tokio::test(start_paused = true)]
 async fn changes_of_topics_put_the_switch_off_for_ten_minutes_at_most() {
-    let feed = Feed::with(&[Manner::default(), Manner { latency: ms(1500), ..Manner::default() }]);
+    let feed = Feed::with(&[Manner::default(), Manner { latency: ms(2500), ..Manner::default() }]);
     let stream = notifier(&feed);
     let (handle, topics) = (stream.handle(), stream.subscriptions());
     tokio::spawn(stream.count());
@@ -289,4 +289,21 @@ async fn a_change_of_topics_does_not_hide_that_the_calls_differ() {
     topics.subscribe(1u32);
     sleep(ms(12_000)).await;
     assert_eq!((handle.hand_over_count(), handle.gap_count()), (0, 1));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_change_of_topics_waits_for_a_second_trial() {
+    let feed = Feed::default();
+    let stream = notifier(&feed);
+    let (handle, topics, server) = (stream.handle(), stream.subscriptions(), feed.clone());
+    tokio::spawn(async move { tokio::join!(server.run(1), stream.count()) });
+    while feed.open_calls() < 2 {
+        sleep(ms(1)).await;
+    }
+    topics.subscribe(1u32);
+    sleep(ms(50)).await;
+    feed.send_on_first(10_000, Duration::ZERO);
+    // Had the change gone to both calls, they would need longer to settle again.
+    sleep(ms(2100)).await;
+    assert_eq!((handle.hand_over_count(), handle.gap_count()), (1, 0));
 }
