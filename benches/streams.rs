@@ -123,7 +123,7 @@ async fn pause() {
 
     let (mut with, mut without, mut trips) = (Vec::new(), Vec::new(), Vec::new());
     for _ in 0..HAND_OVERS {
-        let events = live(connect(Duration::from_millis(600)));
+        let events = live(connect(Duration::from_secs(2)));
         let (handle, mut after) = (events.handle(), 0);
         let (longest, length) = longest_pause(events, |_| {
             after += u64::from(handle.hand_over_count() > 0);
