@@ -56,8 +56,8 @@ impl Retry {
         Self { route, machine, reason, newest, earlier, leaving, outage }
     }
 
-    pub(crate) fn leaving(self, token: Token) -> Self {
-        Self { leaving: Some(token), ..self }
+    pub(crate) fn leaving(self, leaving: Option<Token>) -> Self {
+        Self { leaving, ..self }
     }
 
     pub(crate) fn route(&self) -> &Route {

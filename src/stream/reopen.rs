@@ -11,7 +11,7 @@ use super::call::Setup;
 use super::connection::{Connection, Ending};
 use super::searches::Searches;
 use crate::recovery::{Cause, End, Life, Reconnects, Rejection, Reopen};
-use crate::retry::{Retry, Route, Stop};
+use crate::retry::Stop;
 use crate::rt::{self, BoxFuture};
 use crate::stream_scope::{Planned, Sent};
 use crate::token::{Membership, TokenErrorKind, rejected_again};
@@ -134,19 +134,14 @@ impl Reopener {
                 Plan::End(Some(status.clone()).filter(|own| own.code() != Code::Ok))
             }
             (Reopen::SearchAfter(wait), Some(rejected)) => {
-                // The layer's `max_retries` is for calls. A stream has `max_rejections`.
                 let max_retries = limits.max_rejections.map(|max| max.saturating_sub(1));
-                let start = move |mut route: Route| {
-                    route.limits.max_retries = max_retries;
-                    Retry::new(route, None)
-                };
                 let (how, status) = (
                     Rejection { is_final: false, cut: life.delivered && life.is_brief() },
                     status.clone(),
                 );
                 Plan::Search(Box::pin(async move {
                     pause(membership, wait).await;
-                    let found = searches.after(&rejected, how, start).await;
+                    let found = searches.after(&rejected, how, max_retries, None).await;
                     Search { found, rejected, status }
                 }))
             }

@@ -7,7 +7,7 @@ use tokio::time::Instant;
 
 use crate::provider::Need;
 use crate::recovery::{Demand, LATEST, Rejection, TimeLeft, Urgency};
-use crate::retry::{Attempt, Retry, Route, Stop};
+use crate::retry::{Attempt, Stop};
 use crate::rt::{BoxFuture, wall_clock};
 use crate::stream::searches::Searches;
 use crate::stream_scope::{Planned, Sent};
@@ -148,12 +148,9 @@ impl Schedule {
         if !left.is_running_out(leaving.snapshot(now, wall_clock()).age) {
             return;
         }
-        let start = |mut route: Route| {
-            // The layer's `max_retries` is for calls.
-            route.limits.max_retries = None;
-            Retry::new(route, None).leaving(leaving)
+        let search = async move {
+            searches.after(&rejected, Rejection::default(), None, Some(leaving)).await
         };
-        let search = async move { searches.after(&rejected, Rejection::default(), start).await };
         self.searching = Some(Box::pin(search));
     }
 
