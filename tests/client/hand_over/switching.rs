@@ -157,15 +157,21 @@ fn notifier(feed: &Feed) -> NotifierStream<u32, u64> {
         .provider(move || format!("token-{}", tokens.server().token))
 }
 
-#[tokio::test(start_paused = true)]
-async fn a_change_of_topics_does_not_wait_for_messages_that_may_be_late() {
-    let feed = Feed::default();
-    let stream = notifier(&feed);
+/// Runs the feed and reads it, and returns once the second call is open.
+async fn overlapping_notifier(feed: &Feed) -> (StreamHandle, Subscriptions<u32>) {
+    let stream = notifier(feed);
     let (handle, topics, server) = (stream.handle(), stream.subscriptions(), feed.clone());
     tokio::spawn(async move { tokio::join!(server.run(1), stream.count()) });
     while feed.open_calls() < 2 {
         sleep(ms(1)).await;
     }
+    (handle, topics)
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_change_of_topics_does_not_wait_for_messages_that_may_be_late() {
+    let feed = Feed::default();
+    let (handle, topics) = overlapping_notifier(&feed).await;
     sleep(ms(3000)).await;
     assert_eq!(feed.open_calls(), 2);
     topics.subscribe(1u32);
@@ -280,12 +286,7 @@ async fn a_change_of_topics_does_not_hide_that_the_calls_differ() {
         Manner::default(),
         Manner { late: Some((2, ms(60_000))), ..Manner::default() },
     ]);
-    let stream = notifier(&feed);
-    let (handle, topics, server) = (stream.handle(), stream.subscriptions(), feed.clone());
-    tokio::spawn(async move { tokio::join!(server.run(1), stream.count()) });
-    while feed.open_calls() < 2 {
-        sleep(ms(1)).await;
-    }
+    let (handle, topics) = overlapping_notifier(&feed).await;
     topics.subscribe(1u32);
     sleep(ms(12_000)).await;
     assert_eq!((handle.hand_over_count(), handle.gap_count()), (0, 1));
@@ -294,12 +295,7 @@ async fn a_change_of_topics_does_not_hide_that_the_calls_differ() {
 #[tokio::test(start_paused = true)]
 async fn a_change_of_topics_waits_for_a_second_trial() {
     let feed = Feed::default();
-    let stream = notifier(&feed);
-    let (handle, topics, server) = (stream.handle(), stream.subscriptions(), feed.clone());
-    tokio::spawn(async move { tokio::join!(server.run(1), stream.count()) });
-    while feed.open_calls() < 2 {
-        sleep(ms(1)).await;
-    }
+    let (handle, topics) = overlapping_notifier(&feed).await;
     topics.subscribe(1u32);
     sleep(ms(50)).await;
     feed.send_on_first(10_000, Duration::ZERO);
