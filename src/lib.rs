@@ -31,6 +31,7 @@
 //! [`stream`] that has delivered messages cannot be replayed, and reconnects instead.
 #![forbid(unsafe_code)]
 
+mod challenge;
 mod date;
 mod loopback;
 mod rt;

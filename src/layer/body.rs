@@ -23,7 +23,7 @@ pub struct ResponseBody {
     inner: Body,
     state: State,
     /// The headers of such a retry. Too late to be headers, they join the trailers, where a unary
-    /// caller finds them in its metadata all the same.
+    /// caller finds them in its metadata all the same. So does a challenge that came before its status.
     late_headers: Option<Box<HeaderMap>>,
 }
 
@@ -42,6 +42,10 @@ impl ResponseBody {
     #[inline]
     pub(super) fn new(inner: Body, call: Option<Box<Call>>) -> Self {
         Self { inner, state: call.map_or(State::Plain, State::Watching), late_headers: None }
+    }
+
+    pub(super) fn with_late_headers(self, headers: HeaderMap) -> Self {
+        Self { late_headers: (!headers.is_empty()).then(|| Box::new(headers)), ..self }
     }
 
     #[cold]
@@ -64,7 +68,7 @@ impl ResponseBody {
             if parts.headers.contains_key(&GRPC_STATUS) {
                 return Poll::Ready(Some(Ok(Frame::trailers(parts.headers))));
             }
-            *self = Self { late_headers: Some(Box::new(parts.headers)), ..Self::new(body, call) };
+            *self = Self::new(body, call).with_late_headers(parts.headers);
         }
         Pin::new(self).poll_frame(cx)
     }

@@ -5,6 +5,7 @@ use std::task::{Context, Poll};
 
 use bytes::Bytes;
 use http::Response;
+use http::header::WWW_AUTHENTICATE;
 use pin_project::pin_project;
 use tonic::Status;
 use tonic::body::Body;
@@ -64,7 +65,8 @@ where
                 Poll::Ready(Ok(response)) => match call.take() {
                     Some(mut call) if opening(&response) == Opening::Plain => {
                         call.on_headers();
-                        return Poll::Ready(Ok(deliver((response.map(Body::new), Some(call)))));
+                        let watched = |body| ResponseBody::new(Body::new(body), Some(call));
+                        return Poll::Ready(Ok(response.map(watched)));
                     }
                     call => (Ok(response), call),
                 },
@@ -75,13 +77,14 @@ where
     }
 }
 
-#[inline]
 fn deliver((response, call): Reply) -> Response<ResponseBody> {
-    response.map(|body| ResponseBody::new(body, call))
+    let challenge = response.headers().get_all(WWW_AUTHENTICATE).iter();
+    let challenge = challenge.map(|line| (WWW_AUTHENTICATE, line.clone())).collect();
+    response.map(|body| ResponseBody::new(body, call).with_late_headers(challenge))
 }
 
 impl<F> State<F> {
-    /// For an error, a status or compression in the headers, or a call without our token.
+    /// For an error, a status, challenge or compression in the headers, or a call without our token.
     #[inline(never)]
     fn poll_unusual(
         mut self: Pin<&mut Self>,

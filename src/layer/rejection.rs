@@ -10,6 +10,7 @@ use tonic::body::Body;
 use tonic::{Code, Status};
 
 use super::lookup;
+use crate::challenge;
 use crate::token::Token;
 
 // Names that are built ahead spare each lookup the parsing of a string.
@@ -44,13 +45,13 @@ impl Classifier {
 
     #[inline(never)]
     fn judge_error(&self, code: &[u8], headers: &HeaderMap) -> Judgement {
-        let rejected = match (code, &self.0) {
-            (code, None) => code == b"16",
-            (code, Some(is_rejection)) => is_rejection(Code::from_bytes(code), &message(headers)),
+        let classifier = |code| match &self.0 {
+            None => code == Code::Unauthenticated,
+            Some(is_rejection) => is_rejection(code, &message(headers)),
         };
-        match code {
-            _ if rejected => Judgement::Rejected,
-            b"14" => Judgement::Unchecked,
+        match Code::from_bytes(code) {
+            code if challenge::is_rejection(code, headers, classifier) => Judgement::Rejected,
+            Code::Unavailable => Judgement::Unchecked,
             _ => Judgement::Accepted,
         }
     }
@@ -72,8 +73,8 @@ fn message(headers: &HeaderMap) -> String {
 pub(super) enum Opening {
     /// gRPC, with the status still to come in the trailers.
     Plain,
-    /// The same, with a `grpc-encoding`.
-    Compressed,
+    /// The same, with a `grpc-encoding` or a challenge to keep in mind.
+    Notable,
     /// It has a status, or is not gRPC.
     Other,
 }
@@ -90,7 +91,7 @@ pub(super) fn opening<B>(response: &Response<B>) -> Opening {
         }
         match name.as_str() {
             "grpc-status" => return Opening::Other,
-            "grpc-encoding" => opening = Opening::Compressed,
+            "grpc-encoding" | "www-authenticate" => opening = Opening::Notable,
             _ => {}
         }
     }

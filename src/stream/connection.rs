@@ -9,6 +9,7 @@ use std::time::Duration;
 use tokio::time::{Instant, Sleep, sleep};
 use tonic::{Code, ConnectError, Status};
 
+use crate::challenge;
 use crate::recovery::Life;
 use crate::rt::wall_clock;
 use crate::stream_scope::StreamScope;
@@ -52,6 +53,14 @@ impl Ending {
         let Self::Error(status) = self else { return false };
         let mut causes = successors(status.source(), |&error| error.source());
         self.is_broken_connection() && causes.any(|cause| cause.is::<std::io::Error>())
+    }
+
+    /// Whether it is a rejection by any server's standard, and not just by the user's classifier.
+    pub(super) fn is_unauthenticated(&self) -> bool {
+        let status = self.status();
+        challenge::is_rejection(status.code(), status.metadata().as_ref(), |code| {
+            code == Code::Unauthenticated
+        })
     }
 
     pub(super) fn status(&self) -> Status {
@@ -158,11 +167,8 @@ impl Connection {
 
     pub(super) fn was_rejected(&self, ending: &Ending) -> bool {
         match ending {
-            Ending::Clean | Ending::Silent(_) => false,
-            Ending::Refused(_) => true,
-            Ending::Error(status) => {
-                self.scope.was_rejected() || status.code() == Code::Unauthenticated
-            }
+            Ending::Error(_) if self.scope.was_rejected() => true,
+            ending => ending.is_unauthenticated(),
         }
     }
 

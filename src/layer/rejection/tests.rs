@@ -18,6 +18,7 @@ proptest! {
             1 => (PAGE, Just(false)),
         ]),
         code in option::weighted(0.2, "[0-9]{0,2}"),
+        notable in "grpc-encoding|www-authenticate",
         encoding in option::of("gzip|identity"),
         other in "grpc-(message|accept-encoding|status-details-bin)|x-content-type",
         order in Just([0, 1, 2, 3]).prop_shuffle(),
@@ -25,13 +26,13 @@ proptest! {
         let is_page = status != 200 || content_type.as_ref().is_some_and(|(_, is_grpc)| !is_grpc);
         let expected = match (&code, &encoding) {
             (None, None) if !is_page => Opening::Plain,
-            (None, Some(_)) if !is_page => Opening::Compressed,
+            (None, Some(_)) if !is_page => Opening::Notable,
             _ => Opening::Other,
         };
         let headers = [
             ("content-type", content_type.map(|(text, _)| text)),
             ("grpc-status", code),
-            ("grpc-encoding", encoding),
+            (&notable, encoding),
             (&other, Some("text/html".to_owned())),
         ];
         let mut response = Response::builder().status(status);
