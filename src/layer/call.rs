@@ -13,6 +13,7 @@ use super::rejection::{self, Judgement};
 use super::replay::{Head, Limit, Recording, Target};
 use super::shared::Shared;
 use super::transport::{self, Received, Unsent};
+use crate::challenge;
 use crate::recovery::{self, Cause, Delivered, Event, Rejection, Repeat};
 use crate::retry::{Attempt, CallProvider, NoReplay, Replayable, Retry, Stop};
 use crate::rt::wall_clock;
@@ -269,7 +270,11 @@ impl Call {
         let (attempt, deadline) = (self.attempt.clone(), self.head.deadline());
         let may_replay = |shape| recovery::may_replay(shape, self.repeat, self.delivered, expired);
         let body = self.recording.rewind(may_replay);
-        let how = Rejection { is_final: body.is_none(), cut: self.delivered == Delivered::Message };
+        let how = Rejection {
+            is_final: body.is_none(),
+            cut: self.delivered == Delivered::Message,
+            claims: challenge::claims(rejection),
+        };
         let (deadline, retry) =
             (if how.is_final { Deadline::default() } else { deadline }, self.retry());
         let next = deadline.limit("a token", retry.after_rejection(&attempt, reason, how)).await;

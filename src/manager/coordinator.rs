@@ -23,6 +23,7 @@ use super::state::shared::SharedState;
 use super::state::succession::Basis;
 use super::state::{Provenance, Purpose, State};
 use super::timers::{self, Due, TimerListener, Timers};
+use crate::challenge::ClaimsChallenge;
 use crate::provider::{Need, Replacement};
 use crate::rt::{self, Jobs, Mutex, wall_clock};
 use crate::source::{Credentials, DynSource};
@@ -120,7 +121,8 @@ impl Coordinator {
                     Decision::Answer(answer) => Err(answer),
                     Decision::Join(waiter) => Ok(waiter),
                     Decision::Start(context) => {
-                        let (task, waiter) = self.begin(state, context, trigger, scope);
+                        let claims = need.demand.challenge.clone();
+                        let (task, waiter) = self.begin(state, context, trigger, claims, scope);
                         begun = Some(task);
                         Ok(waiter)
                     }
@@ -264,7 +266,8 @@ impl Coordinator {
         decide: impl FnOnce(&mut State) -> Option<TokenRefreshContext>,
     ) {
         let begin = |state: &mut State| {
-            decide(state).map(|context| self.begin(state, Some(context), trigger, Scope::default()))
+            decide(state)
+                .map(|context| self.begin(state, Some(context), trigger, None, Scope::default()))
         };
         if let Some((task, _)) = self.state.update(begin) {
             rt::spawn_unawaited(task);
@@ -279,6 +282,7 @@ impl Coordinator {
         state: &mut State,
         context: Option<TokenRefreshContext>,
         trigger: Trigger,
+        claims: Option<ClaimsChallenge>,
         scope: Scope,
     ) -> (impl Future<Output = ()> + use<>, Waiter) {
         let outcome = state.begin_refresh(context.map(|context| context.reason()));
@@ -287,7 +291,8 @@ impl Coordinator {
             (self.source(), self.saver.reserve(), self.refresh_tasks.subscribe());
         let task = match context {
             Some(context) => {
-                let refresh = Refresh::new(state, source, self.config.clone(), context, trigger);
+                let refresh =
+                    Refresh::new(state, source, self.config.clone(), context, trigger, claims);
                 let span = refresh.span();
                 refresh.run(place).instrument(span).boxed()
             }

@@ -99,7 +99,7 @@ impl AuthMiddleware {
             }
             tracing::debug!(reason = %REASON, "token rejected with HTTP 401");
             let retry = retry.get_or_insert_with(start_retry);
-            let how = Rejection { is_final: spare.is_none(), cut: false };
+            let how = Rejection { is_final: spare.is_none(), ..Rejection::default() };
             (attempt, request) = match (
                 before(deadline, retry.after_rejection(&attempt, REASON, how)).await?,
                 spare,

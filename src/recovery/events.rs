@@ -6,6 +6,7 @@ use tokio::time::Instant;
 
 use super::budget::Claim;
 use super::trouble::{RouteRecord, Trouble};
+use crate::challenge::ClaimsChallenge;
 use crate::token::{Snapshot, Token};
 
 /// What the user allows one call.
@@ -55,12 +56,14 @@ impl Event {
 }
 
 /// How an attempt was rejected.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Rejection {
     /// The caller gets this rejection, and a refresh can only serve the next call.
     pub(crate) is_final: bool,
     /// It came after a message. Some routes treat every token like that, so it says little of this one.
     pub(crate) cut: bool,
+    /// What the server wants of the next token. So it knows this one, which may suit other routes.
+    pub(crate) claims: Option<ClaimsChallenge>,
 }
 
 /// What the provider said.
@@ -112,12 +115,13 @@ pub(crate) struct Cause {
 }
 
 /// What a call needs of the manager. The default is for a user who asks the manager directly.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Demand {
     pub(crate) urgency: Urgency,
     pub(crate) claim: Claim,
-    /// The route rejects other tokens too, so other calls may go on with this one.
-    pub(crate) route_is_suspect: bool,
+    /// The rejection may be about the route, so other calls may go on with the token.
+    pub(crate) others_go_on: bool,
+    pub(crate) challenge: Option<ClaimsChallenge>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

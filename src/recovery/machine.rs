@@ -35,6 +35,7 @@ pub(crate) struct Machine {
     /// How many more times it may ask in this round, and from when on.
     asks: u32,
     ask_after: Duration,
+    asked_for_claims: bool,
     answer: Option<Answer>,
     /// Whether it has been given a token that was issued for it, and one that was not. A second of those
     /// counts as issued, or a provider that never says so would be asked without end.
@@ -70,6 +71,7 @@ impl Machine {
             given_up_on_newest: false,
             asks: ASKS,
             ask_after: Duration::ZERO,
+            asked_for_claims: false,
             answer: None,
             issued: false,
             adopted: false,
@@ -99,13 +101,20 @@ impl Machine {
                 self.tried.retain(|own| own.token != token);
                 self.tried.drain(..self.tried.len().saturating_sub(REMEMBERED));
                 self.tried.push(Tried { token: token.clone(), round: self.round, had_worked });
-                (self.rejections, self.last_rejection) = (self.rejections.saturating_add(1), how);
+                // The server knows the token, so waiting is of no use until the claims have been asked for.
+                let lacks_claims = how.claims.is_some()
+                    && !(self.asked_for_claims || self.hopeless.contains(&Trouble::Rejection));
+                // An older token's plain rejection takes no challenge back.
+                let claims = how.claims.or(self.last_rejection.claims.take());
+                self.last_rejection = Rejection { claims, ..how };
+                self.rejections = self.rejections.saturating_add(1);
                 // Where replicas disagree about a young token, they would about the next one too.
                 let is_late =
                     |own: &Snapshot| own.disputed && own.age.is_some_and(|age| age < YOUTH);
                 let newest =
                     facts.tokens.first().is_some_and(|own| own.token == token && !is_late(own));
-                self.given_up_on_newest |= newest && had_worked && !self.is_suspect(facts);
+                self.given_up_on_newest |=
+                    newest && (lacks_claims || had_worked && !self.is_suspect(facts));
             }
             Event::Unsent | Event::Blamed { .. } if !self.is_patient(Trouble::Unsent) => {
                 return Step::GiveUp;
@@ -184,6 +193,7 @@ impl Machine {
         let may_ask = self.asks > 0 && self.elapsed() >= self.ask_after;
         if self.given_up_on_newest && may_ask && !newest_is_good {
             self.asks -= 1;
+            self.asked_for_claims |= self.last_rejection.claims.is_some();
             // The first new token is awaited however long it takes, for it may need a login.
             let limited = self.issued && self.limits.max_retries.is_none();
             let limit = limited.then(|| self.last_moment().saturating_sub(self.elapsed()));
@@ -227,7 +237,10 @@ impl Machine {
             true => Urgency::Patient,
             false => Urgency::Normal,
         };
-        Demand { urgency, claim, route_is_suspect: suspect }
+        // A challenge can lead to a prompt, which only the next call of a final rejection has cause to await.
+        let challenge = self.last_rejection.claims.clone();
+        let others_go_on = suspect || (challenge.is_some() && urgency != Urgency::NextCall);
+        Demand { urgency, claim, others_go_on, challenge }
     }
 
     /// Whether another round could end otherwise than this one.

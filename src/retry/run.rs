@@ -108,8 +108,8 @@ impl Retry {
         let (token, had_worked) = (self.take_up(rejected)?, rejected.had_worked());
         token.note(self.route.record().verdict(&token, had_worked && !how.cut));
         self.reason = reason;
-        let event = Event::Rejected { token, had_worked, how };
-        if !how.is_final {
+        let (is_final, event) = (how.is_final, Event::Rejected { token, had_worked, how });
+        if !is_final {
             return self.run(event).await.inspect(|_| telemetry::retry(reason));
         }
         if let Step::Ask { demand, .. } = self.step(event)? {
@@ -127,7 +127,7 @@ impl Retry {
     }
 
     async fn run(&mut self, mut event: Event) -> Result<Attempt, Stop> {
-        let helps = matches!(event, Event::Rejected { how, .. } if !how.cut);
+        let helps = matches!(&event, Event::Rejected { how, .. } if !how.cut);
         loop {
             event = match self.step(event)? {
                 Step::Send(token) => {

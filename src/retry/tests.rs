@@ -26,7 +26,7 @@ fn route(account: &Arc<Account>, name: &str) -> Route {
 
 /// Notes that `route` has rejected the token `a` for a whole patience.
 fn refuse(route: &Route, is_final: bool) {
-    let (since, how) = (Instant::now(), Rejection { is_final, cut: false });
+    let (since, how) = (Instant::now(), Rejection { is_final, ..Rejection::default() });
     let event = Event::Rejected { token: token("a"), had_worked: false, how };
     route.note(&event, Streak { since, last: since + route.limits.patience });
 }

@@ -2,6 +2,7 @@ use std::any::type_name;
 use std::fmt;
 use std::sync::Arc;
 
+use crate::challenge::ClaimsChallenge;
 use crate::token::{CachedTokens, SourceError, TokenRefreshContext};
 
 /// What a source is told when it is asked for tokens, or to revoke them.
@@ -12,6 +13,7 @@ pub struct TokenRequest {
     /// Has no refresh token when the source is to log in.
     pub(crate) previous: Option<CachedTokens>,
     pub(crate) credentials: Credentials,
+    pub(crate) claims: Option<ClaimsChallenge>,
 }
 
 impl TokenRequest {
@@ -33,6 +35,15 @@ impl TokenRequest {
     /// The refresh token to spend. `None` asks for a login.
     pub fn refresh_token(&self) -> Option<&str> {
         self.previous.as_ref()?.refresh_token()
+    }
+
+    /// The `claims` that a server has asked for in its `WWW-Authenticate` challenge, as the text of
+    /// a JSON object of at most 4 KiB. Send it to the provider as the parameter `claims`.
+    ///
+    /// If the source refuses a request that has claims, the manager keeps the refresh token. It tries
+    /// a login with the claims if its policy allows, and then asks without them.
+    pub fn claims_challenge(&self) -> Option<&str> {
+        self.claims.as_deref()
     }
 
     /// The credentials of type `T` that the manager was given, if any.

@@ -10,6 +10,7 @@ use tonic::{Code, Status};
 use super::call::Setup;
 use super::connection::{Connection, Ending};
 use super::searches::Searches;
+use crate::challenge;
 use crate::recovery::{Cause, End, Life, Reconnects, Rejection, Reopen};
 use crate::retry::Stop;
 use crate::rt::{self, BoxFuture};
@@ -63,7 +64,7 @@ impl Reopener {
             (_, Some(kind)) if kind != TokenErrorKind::RejectedAgain => End::Fatal,
             (_, kind) if connection.was_rejected(ending) => {
                 let refreshes = scope.knows_a_token() || kind.is_some();
-                End::Rejected { may_pass: refreshes && status.code() == Code::Unauthenticated }
+                End::Rejected { may_pass: refreshes && ending.is_unauthenticated() }
             }
             _ if !(policy.reconnect_if)(&status) => End::Fatal,
             _ if status.code() == Code::ResourceExhausted => End::Interrupted,
@@ -135,10 +136,11 @@ impl Reopener {
             }
             (Reopen::SearchAfter(wait), Some(rejected)) => {
                 let max_retries = limits.max_rejections.map(|max| max.saturating_sub(1));
-                let (how, status) = (
-                    Rejection { is_final: false, cut: life.delivered && life.is_brief() },
-                    status.clone(),
+                let (cut, claims) = (
+                    life.delivered && life.is_brief(),
+                    challenge::claims(status.metadata().as_ref()),
                 );
+                let (how, status) = (Rejection { is_final: false, cut, claims }, status.clone());
                 Plan::Search(Box::pin(async move {
                     pause(membership, wait).await;
                     let found = searches.after(&rejected, how, max_retries, None).await;

@@ -22,8 +22,36 @@ use crate::token::{
 type Reply = Result<NewTokens, TokenError>;
 
 impl Refresh {
+    /// Gets tokens with the claims, if there are any and the source can. Otherwise this is a refresh like any
+    /// other, so that a challenge which cannot be met costs other calls neither their login nor a back-off.
+    pub(super) async fn meet_challenge(
+        &mut self,
+        store: &mut StoreAccess,
+        health: StoreHealth,
+    ) -> Result<NewTokens, Stop> {
+        if self.claims.is_some() {
+            match self.fetch_and_save(store, health.clone()).await {
+                Err(Stop::NeedsLogin) => {}
+                Err(Stop::Failed(error)) if self.may_be_about_claims(&error) => {
+                    tracing::warn!(%error, "got no token with the claims that the server asks for");
+                }
+                outcome => return outcome,
+            }
+            (self.claims, self.refresh_token_doubted) = (None, false);
+        }
+        self.fetch_and_save(store, health).await
+    }
+
+    fn may_be_about_claims(&self, error: &TokenError) -> bool {
+        match error.kind() {
+            TokenErrorKind::Refused | TokenErrorKind::Misconfigured => true,
+            // The login that followed a refusal has failed or timed out.
+            kind => kind.is_outage() && self.refresh_token_doubted,
+        }
+    }
+
     /// Gets tokens from the source: with the refresh token if there is one, or else by a login.
-    pub(super) async fn fetch_and_save(
+    async fn fetch_and_save(
         &mut self,
         store: &mut StoreAccess,
         health: StoreHealth,
@@ -71,7 +99,7 @@ impl Refresh {
                 Ok(new) => return Ok(new),
                 Err(error) => self.report(error).await?,
             };
-            self.refresh_token_doubted = error.is_inferred_refusal();
+            self.refresh_token_doubted = self.is_in_doubt(&error);
             match (self.trigger, error.kind()) {
                 (Trigger::Caller, _) => self.consult_policy(error).await?,
                 (Trigger::Silent, TokenErrorKind::Refused) => return Err(Stop::NeedsLogin),
@@ -93,14 +121,22 @@ impl Refresh {
         let soon = started.elapsed() < self.config.refresh_timeout.min(self.config.login_timeout);
         if self.source.login_waits_for() == WaitsFor::Person && !(soon && error.kind().is_outage())
         {
-            self.state
-                .update(|state| state.prompts().record_failure(error.clone(), Instant::now()))?;
+            let (claims, now) = (self.claims.as_ref(), Instant::now());
+            self.state.update(|state| state.prompts().record_failure(&error, claims, now))?;
         }
         Err(self.report(error).await?.into())
     }
 
     fn check_prompt(&self) -> Result<(), Stop> {
-        Ok(self.state.update(|state| state.prompts().check(Instant::now()))??)
+        Ok(self
+            .state
+            .update(|state| state.prompts().check(self.claims.as_ref(), Instant::now()))??)
+    }
+
+    /// Whether `error` refuses the refresh token, which may be alive all the same.
+    fn is_in_doubt(&self, error: &TokenError) -> bool {
+        error.is_inferred_refusal()
+            || (self.claims.is_some() && error.kind() == TokenErrorKind::Refused)
     }
 
     /// Spends the refresh token, and forgets it if it is refused for certain.
@@ -127,7 +163,7 @@ impl Refresh {
                 }
                 continue;
             }
-            if refusal.is_inferred_refusal() {
+            if self.is_in_doubt(&refusal) {
                 return Ok(Err(refusal));
             }
             self.state.update(|state| state.forget_refresh_token(refusal.clone()))?;
@@ -152,7 +188,8 @@ impl Refresh {
         if waits_for == WaitsFor::Person {
             self.state.update(State::note_prompt)?;
         }
-        let mut fetch = self.source.fetch(self.context, previous.clone(), waits_for);
+        let mut fetch =
+            self.source.fetch(self.context, previous.clone(), self.claims.clone(), waits_for);
         let mut tokens = match self.state.unless_overtaken(&mut fetch).await {
             Ok(Ok(tokens)) => schedule::issued(tokens, previous.as_ref(), wall_clock()),
             Ok(Err(error)) => return Ok(Err(error)),

@@ -14,6 +14,7 @@ use self::access::{Overtaken, RefreshState};
 use self::adoption::NewTokens;
 use self::source::{Fetch, Source, WaitsFor};
 use self::spending::StoreHealth;
+use crate::challenge::ClaimsChallenge;
 use crate::manager::config::Config;
 use crate::manager::hooks::Event;
 use crate::manager::saving::{Reservation, StoreAccess, Stored};
@@ -65,6 +66,8 @@ pub(crate) struct Refresh {
     config: Arc<Config>,
     context: TokenRefreshContext,
     trigger: Trigger,
+    /// What a server's challenge has asked of the new token.
+    claims: Option<ClaimsChallenge>,
     /// The refresh token seems dead. It is kept for now, but must not outlive a login.
     refresh_token_doubted: bool,
 }
@@ -76,8 +79,9 @@ impl Refresh {
         config: Arc<Config>,
         context: TokenRefreshContext,
         trigger: Trigger,
+        claims: Option<ClaimsChallenge>,
     ) -> Self {
-        Self { state, source, config, context, trigger, refresh_token_doubted: false }
+        Self { state, source, config, context, trigger, claims, refresh_token_doubted: false }
     }
 
     pub(crate) fn span(&self) -> tracing::Span {
@@ -117,7 +121,7 @@ impl Refresh {
             Some(adopted) => adopted,
             None => {
                 let writable = self.state.unless_overtaken(store.check_writable()).await?;
-                self.fetch_and_save(store, StoreHealth { locked, loaded, writable }).await?
+                self.meet_challenge(store, StoreHealth { locked, loaded, writable }).await?
             }
         };
         match self.state.publish(new.tokens.clone(), new.token.clone(), new.origin) {

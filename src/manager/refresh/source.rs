@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use crate::challenge::ClaimsChallenge;
 use crate::manager::config::Config;
 use crate::manager::guard::guard;
 use crate::manager::scope::{Caller, Scope};
@@ -85,10 +86,12 @@ impl Source {
         &self,
         context: TokenRefreshContext,
         previous: Option<CachedTokens>,
+        claims: Option<ClaimsChallenge>,
         waits_for: WaitsFor,
     ) -> Fetch {
         let (source, config) = (self.inner.clone(), self.config.clone());
-        let (request, limit) = (self.request(context, previous), waits_for.limit(&self.config));
+        let request = TokenRequest { claims, ..self.request(context, previous) };
+        let limit = waits_for.limit(&self.config);
         Box::pin(Scope::current().enter(self.config.id, Caller::Source, async move {
             let reply =
                 guard(TokenErrorKind::Unavailable, limit, source.fetch_boxed(request.clone()));
@@ -120,7 +123,7 @@ impl Source {
         context: TokenRefreshContext,
         previous: Option<CachedTokens>,
     ) -> TokenRequest {
-        let credentials = self.credentials.lock().clone();
-        TokenRequest { context, account: self.config.account.clone(), previous, credentials }
+        let (account, credentials) = (self.config.account.clone(), self.credentials.lock().clone());
+        TokenRequest { context, account, previous, credentials, claims: None }
     }
 }

@@ -128,7 +128,7 @@ impl State {
         let current = self.token().filter(|&current| current == token)?;
         if self.withheld.is_none() {
             self.budget.allows(token, need.demand.claim, now).then_some(())?;
-            if !need.demand.route_is_suspect && !need.membership.terms(|terms| terms.prompted) {
+            if !need.demand.others_go_on && !need.membership.terms(|terms| terms.prompted) {
                 current.note(Verdict::Doubted);
                 self.withheld = Some(context);
             }

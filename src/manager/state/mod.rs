@@ -232,6 +232,9 @@ impl State {
     /// Keeps `tokens` for the next request to the source, and returns those that they replace.
     /// Calls go on with the current token.
     pub(crate) fn keep(&mut self, tokens: CachedTokens, basis: Basis) -> Option<CachedTokens> {
+        if basis == Basis::NewLogin {
+            self.prompts = Prompts::default();
+        }
         self.succession.note_tokens(basis);
         self.keep_in_login(tokens)
     }
@@ -319,7 +322,7 @@ impl State {
     pub(crate) fn log_out(&mut self) -> Option<CachedTokens> {
         self.end_refresh(Outcome::Done(Err(TokenError::bare(TokenErrorKind::LoggedOut))));
         self.succession.log_out(TokenError::new(TokenErrorKind::LoggedOut, "the login has ended"));
-        self.budget = Budget::default();
+        (self.budget, self.prompts) = Default::default();
         let held = self.tokens.take();
         self.install(None, None);
         held
@@ -335,7 +338,7 @@ impl State {
         self.refusal = None;
         self.touched = true;
         self.outage = Outage::default();
-        self.prompts = Prompts::default();
+        self.prompts.note_token();
     }
 
     pub(crate) fn begin_refresh(&mut self, reason: Option<TokenRefreshReason>) -> SharedOutcome {

@@ -55,7 +55,7 @@ impl Call {
         let own = self.facts.tokens.iter_mut().find(|own| own.token == token).unwrap();
         let had_worked = own.standing.has_worked();
         own.standing = if had_worked { Revoked } else { Unknown };
-        Event::Rejected { token, had_worked, how: self.how }
+        Event::Rejected { token, had_worked, how: self.how.clone() }
     }
 
     fn reject_newest(&mut self) -> Step {
@@ -266,7 +266,7 @@ fn the_claim_falls_as_the_route_rejects_more_tokens() {
         call.machine.hopeless.extend(hopeless.then_some(Trouble::Rejection));
         call.run();
         let urgency = if hopeless { Urgency::Normal } else { Urgency::Patient };
-        let demand = |claim, route_is_suspect| Demand { urgency, claim, route_is_suspect };
+        let demand = |claim, others_go_on| Demand { urgency, claim, others_go_on, challenge: None };
         assert_eq!(call.demands, [demand(first, false), demand(later, true)]);
     }
 }

@@ -11,6 +11,7 @@ use super::held::{Arrival, Held};
 use super::ids::Ids;
 use super::overlap::{Overlap, Readiness};
 use super::schedule::{Due, Schedule, is_outdated};
+use crate::challenge;
 use crate::recovery::{LATEST, TimeLeft};
 use crate::stream::call::{Call, Event, Setup};
 use crate::stream::connection::Ending;
@@ -198,7 +199,8 @@ impl<M: 'static, I: Hash + Eq + Clone, F: Fn(&M) -> Option<I>> Relay<M, I, F> {
         telemetry::hand_over("failed");
         let connection = overlap.call.connection();
         let suspect = connection.scope().suspect(self.schedule.failures());
-        self.schedule.note_failure(suspect.filter(|_| connection.was_rejected(ending)));
+        let claims = challenge::claims(ending.status().metadata().as_ref());
+        self.schedule.note_failure(suspect.filter(|_| connection.was_rejected(ending)), claims);
     }
 
     /// Gives the reader all that has come, and then the stream's `ending`.

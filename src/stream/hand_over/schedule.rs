@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
+use crate::challenge::ClaimsChallenge;
 use crate::provider::Need;
 use crate::recovery::{Demand, LATEST, Rejection, TimeLeft, Urgency};
 use crate::retry::{Attempt, Stop};
@@ -144,7 +145,7 @@ impl Schedule {
     }
 
     /// Notes that the second call has failed, and which of its tokens was `rejected`, if one was.
-    pub(super) fn note_failure(&mut self, rejected: Option<Sent>) {
+    pub(super) fn note_failure(&mut self, rejected: Option<Sent>, claims: Option<ClaimsChallenge>) {
         let Some(leaving) = self.leaving.take() else { return };
         let (left, now) = (time_left(&leaving), Instant::now());
         self.failures = self.failures.saturating_add(1);
@@ -155,9 +156,8 @@ impl Schedule {
         if !left.is_running_out(leaving.snapshot(now, wall_clock()).age) {
             return;
         }
-        let search = async move {
-            searches.after(&rejected, Rejection::default(), None, Some(leaving)).await
-        };
+        let how = Rejection { claims, ..Rejection::default() };
+        let search = async move { searches.after(&rejected, how, None, Some(leaving)).await };
         self.searching = Some(Box::pin(search));
     }
 

@@ -1,5 +1,6 @@
 //! Calls and streams under ordinary trouble: late replicas, outages and closing connections.
 
+mod challenges;
 mod connections;
 mod culprits;
 mod endings;
