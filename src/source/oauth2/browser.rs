@@ -48,6 +48,7 @@ impl Client {
         open: &Open,
         settings: &BrowserSettings,
         request: &[Field<'_>],
+        claims: Option<&str>,
     ) -> Result<CachedTokens, SourceError> {
         let endpoint = self.url(Endpoint::Authorization).await?;
         let (state, verifier) = (unguessable()?, unguessable()?);
@@ -82,7 +83,9 @@ impl Client {
                 SourceError::rejected(why)
             })?;
             let outcome = match self.code(&endpoint, answer) {
-                Ok(code) => self.redeem(&code, &redirect_uri, &verifier, nonce.as_deref()).await,
+                Ok(code) => {
+                    self.redeem(&code, &redirect_uri, &verifier, nonce.as_deref(), claims).await
+                }
                 Err(error) => Err(error),
             };
             let failure =
@@ -163,6 +166,7 @@ impl Client {
         redirect_uri: &str,
         verifier: &str,
         nonce: Option<&str>,
+        claims: Option<&str>,
     ) -> Result<CachedTokens, SourceError> {
         let fields: [Field<'_>; 4] = [
             ("grant_type", "authorization_code"),
@@ -172,7 +176,7 @@ impl Client {
         ];
         let mut pauses = PAUSES.into_iter().map(Duration::from_secs);
         loop {
-            let outcome = self.ask(&fields).await.and_then(|reply| {
+            let outcome = self.ask(&fields, claims).await.and_then(|reply| {
                 grant::check_request(&reply)?;
                 check_nonce(&reply, nonce)?;
                 self.logged_in(&reply)

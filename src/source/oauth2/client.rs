@@ -10,7 +10,7 @@ use secrecy::{ExposeSecret, SecretString};
 
 use super::assertion::Assertion;
 use super::endpoints::{Endpoint, Endpoints};
-use super::{grant, scope};
+use super::{claims, grant, scope};
 use crate::source::http::Http;
 use crate::source::reply::Reply;
 use crate::token::{CachedTokens, Facts, SourceError, TokenPurpose};
@@ -76,10 +76,15 @@ impl Client {
         }
     }
 
-    /// Posts `fields` and the user's parameters to the token endpoint.
-    pub(super) async fn ask(&self, fields: &[Field<'_>]) -> Result<Reply, SourceError> {
+    /// Posts `fields`, the user's parameters and the `claims` of a challenge to the token endpoint.
+    pub(super) async fn ask(
+        &self,
+        fields: &[Field<'_>],
+        claims: Option<&str>,
+    ) -> Result<Reply, SourceError> {
         let url = self.url(Endpoint::Token).await?;
-        self.post(&url, &self.with_params(fields), self.secret_in()).await
+        let params = claims::add(self.config.params.clone(), claims);
+        self.post(&url, &[fields, &borrowed(&params)].concat(), self.secret_in()).await
     }
 
     /// Posts a form, with the client's credentials. The reply may have any status.
@@ -167,12 +172,6 @@ impl Client {
         fields.iter().copied().chain(scope).collect()
     }
 
-    /// `fields`, and the user's parameters.
-    pub(super) fn with_params<'a>(&'a self, fields: &[Field<'a>]) -> Vec<Field<'a>> {
-        let params = self.config.params.iter().map(|(name, value)| (&**name, &**value));
-        fields.iter().copied().chain(params).collect()
-    }
-
     /// What a person's login asks for: our own scopes and parameters, and those that the `rival` login serves.
     pub(super) fn login_request(&self, rival: Option<&CachedTokens>) -> Vec<(String, String)> {
         let Config { scope, params, login_params, .. } = &self.config;
@@ -208,6 +207,10 @@ impl Client {
         }
         Ok(tokens)
     }
+}
+
+pub(super) fn borrowed(fields: &[(String, String)]) -> Vec<Field<'_>> {
+    fields.iter().map(|(name, value)| (&**name, &**value)).collect()
 }
 
 fn encode(text: &str) -> String {

@@ -94,6 +94,7 @@ impl Client {
         &self,
         show: &Show,
         request: &[Field<'_>],
+        claims: Option<&str>,
     ) -> Result<CachedTokens, SourceError> {
         let reply = self.ask_for_code(request).await?;
         grant::check_request(&reply)?;
@@ -117,7 +118,7 @@ impl Client {
         let (mut wait, mut accepted) = (interval, false);
         while let Some(left) = expires_in.checked_sub(started.elapsed()).filter(|t| !t.is_zero()) {
             rt::sleep(wait.min(left)).await;
-            let answer = match self.ask(&fields).await {
+            let answer = match self.ask(&fields, claims).await {
                 Ok(reply) => match grant::error_code(&reply) {
                     Some(code @ ("authorization_pending" | "slow_down")) => {
                         if code == "slow_down" {

@@ -4,7 +4,8 @@ use secrecy::ExposeSecret as _;
 
 use super::assertion::Assertion;
 use super::browser::{BrowserSettings, Open};
-use super::client::{Client, Field};
+use super::claims;
+use super::client::{Client, Field, borrowed};
 use super::device::Show;
 use super::endpoints::Endpoint;
 use crate::token::{CachedTokens, SourceError};
@@ -46,26 +47,27 @@ impl Login {
         client: &Client,
         browser: &BrowserSettings,
         rival: Option<&CachedTokens>,
+        claims: Option<&str>,
     ) -> Result<CachedTokens, SourceError> {
-        let request = client.login_request(rival);
-        let request = Vec::from_iter(request.iter().map(|(name, value)| (&**name, &**value)));
+        let request = claims::add(client.login_request(rival), claims);
+        let request = borrowed(&request);
         match self {
             Self::None => Err(SourceError::rejected(
                 "a login is needed, and the source has no `client_credentials`, `browser_login` or other way to log in",
             )),
             Self::ClientCredentials => {
                 let fields = client.scoped(&[("grant_type", "client_credentials")]);
-                client.logged_in(&client.ask(&fields).await?)
+                client.logged_in(&client.ask(&fields, claims).await?)
             }
             Self::JwtBearer(assertion) => {
-                present(client, &[("grant_type", JWT_BEARER)], "assertion", assertion).await
+                present(client, &[("grant_type", JWT_BEARER)], "assertion", assertion, claims).await
             }
             Self::TokenExchange { subject, subject_type } => {
                 let fields = [("grant_type", TOKEN_EXCHANGE), ("subject_token_type", subject_type)];
-                present(client, &fields, "subject_token", subject).await
+                present(client, &fields, "subject_token", subject, claims).await
             }
-            Self::Device(show) => client.device_login(show, &request).await,
-            Self::Browser(open) => client.browser_login(open, browser, &request).await,
+            Self::Device(show) => client.device_login(show, &request, claims).await,
+            Self::Browser(open) => client.browser_login(open, browser, &request, claims).await,
         }
     }
 }
@@ -76,9 +78,10 @@ async fn present(
     fields: &[Field<'_>],
     name: &str,
     assertion: &Assertion,
+    claims: Option<&str>,
 ) -> Result<CachedTokens, SourceError> {
     let url = client.url(Endpoint::Token).await?;
     let assertion = assertion.get(&client.config.client_id, &url.to_string()).await?;
     let fields = client.scoped(&[fields, &[(name, assertion.expose_secret())]].concat());
-    client.logged_in(&client.ask(&fields).await?)
+    client.logged_in(&client.ask(&fields, claims).await?)
 }

@@ -3,6 +3,7 @@
 mod assertion;
 mod browser;
 mod builder;
+mod claims;
 mod client;
 mod device;
 mod endpoints;
@@ -68,15 +69,16 @@ impl OAuth2Source {
 impl TokenSource for OAuth2Source {
     async fn fetch(&self, request: TokenRequest) -> Result<CachedTokens, SourceError> {
         let (client, held) = (&*self.client, request.previous.as_ref());
+        let claims = request.claims_challenge();
         if let Some((token, held)) = request.refresh_token().zip(held) {
-            return client.refresh(token, held).await;
+            return client.refresh(token, held, claims).await;
         }
         // If the stored login has displaced one of ours, two programs share the account and would take turns at
         // prompting. So this login asks for what both need, unless the provider calls that a bad request.
         let displaced =
             |held: &&CachedTokens| held.facts().displaced.contains(&client.purpose.target.id());
         if let Some(rival) = held.filter(displaced).filter(|_| self.is_interactive()) {
-            match self.login.run(client, &self.browser, Some(rival)).await {
+            match self.login.run(client, &self.browser, Some(rival), claims).await {
                 Err(error)
                     if error.source().is_some_and(|cause| cause.is::<grant::BadRequest>()) =>
                 {
@@ -85,7 +87,7 @@ impl TokenSource for OAuth2Source {
                 outcome => return outcome,
             }
         }
-        self.login.run(client, &self.browser, None).await
+        self.login.run(client, &self.browser, None, claims).await
     }
 
     async fn revoke(&self, request: TokenRequest) -> Result<(), SourceError> {

@@ -60,19 +60,20 @@ impl Client {
         &self,
         token: &str,
         held: &CachedTokens,
+        claims: Option<&str>,
     ) -> Result<CachedTokens, SourceError> {
         let (wanted, before) = (&self.purpose.target, held.facts());
         let news = News::new(held, wanted);
         let tried = scope::without(&self.config.scope, &before.withheld);
         let fields = [("grant_type", "refresh_token"), ("refresh_token", token), ("scope", &tried)];
         let mut sent = scope::split(&tried);
-        let mut reply = self.ask(&fields[..if sent.is_empty() { 2 } else { 3 }]).await?;
+        let mut reply = self.ask(&fields[..if sent.is_empty() { 2 } else { 3 }], claims).await?;
         if !sent.is_empty()
             && news.scopes.is_empty()
             && self.may_be_about_scope(&reply, sent.is_subset(&before.granted))
         {
             tracing::debug!("the refresh was refused; trying it without the scope");
-            reply = self.ask(&fields[..2]).await?;
+            reply = self.ask(&fields[..2], claims).await?;
             sent.clear();
         }
         if let Err(error) = self.check_refresh(&reply) {

@@ -2,6 +2,8 @@
 mod assertions;
 #[cfg(feature = "oauth2")]
 mod browser;
+#[cfg(feature = "oauth2")]
+mod claims;
 #[cfg(feature = "cognito")]
 mod cognito;
 #[cfg(feature = "cognito")]
