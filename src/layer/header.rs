@@ -37,7 +37,7 @@ enum Kind {
 
 /// Whose provider a token came from. The layer keeps nothing of a call's own.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Owner {
+pub(crate) enum Owner {
     Layer,
     Call,
     /// A call's own too, and it replaces a token that the caller has set.
@@ -81,9 +81,15 @@ impl HeaderFormat {
         Self(Kind::Custom(Arc::new(Custom { last: ArcSwapOption::empty(), build })))
     }
 
+    /// Whether the token is known to go into `authorization` and nowhere else.
+    #[cfg(feature = "reqwest-middleware")]
+    pub(crate) fn is_authorization(&self) -> bool {
+        matches!(&self.0, Kind::Bearer(name) | Kind::Bare(name) if name == AUTHORIZATION)
+    }
+
     /// Whether the caller has set the header. A custom format knows its names after its first token.
     #[inline]
-    pub(super) fn is_set(&self, headers: &HeaderMap) -> bool {
+    pub(crate) fn is_set(&self, headers: &HeaderMap) -> bool {
         match &self.0 {
             Kind::Bearer(name) | Kind::Bare(name) => lookup::has(headers, name),
             Kind::Custom(custom) => {
@@ -94,7 +100,7 @@ impl HeaderFormat {
 
     /// Adds the token's headers, or returns false if the caller has set one of them.
     #[inline(always)]
-    pub(super) fn apply(
+    pub(crate) fn apply(
         &self,
         token: &Token,
         owner: Owner,

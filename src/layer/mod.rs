@@ -27,3 +27,5 @@ pub use self::connect::ConnectError;
 pub use self::future::ResponseFuture;
 pub use self::header::HeaderFormat;
 pub use self::service::AuthService;
+#[cfg(feature = "reqwest-middleware")]
+pub(crate) use self::{header::Owner, replay::Limit, replay::Tape};

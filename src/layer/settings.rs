@@ -29,7 +29,7 @@ impl Default for Settings {
             exempt: Methods::default(),
             no_replay: Methods::default(),
             safe_to_repeat: Methods::default(),
-            replay_limit: Limit::Streaming(4 * 1024 * 1024),
+            replay_limit: Limit::default(),
             limits: Limits::default(),
             allow_plaintext: false,
             tenants_only: false,

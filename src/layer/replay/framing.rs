@@ -19,6 +19,12 @@ pub(super) struct Framing {
 }
 
 impl Framing {
+    /// For bytes that are not gRPC. They count as the payload of a message that began before them.
+    #[cfg(feature = "reqwest-middleware")]
+    pub(super) fn none() -> Self {
+        Self { length: u32::MAX, ..Self::default() }
+    }
+
     #[inline(always)]
     pub(super) fn feed(&mut self, mut data: &[u8]) {
         self.bytes = self.bytes.saturating_add(data.len());

@@ -12,4 +12,6 @@ mod recording;
 mod tape;
 
 pub(super) use self::head::{Head, Target};
-pub(super) use self::recording::{Limit, Recording};
+pub(crate) use self::recording::{Limit, Recording};
+#[cfg(feature = "reqwest-middleware")]
+pub(crate) use self::tape::Tape;

@@ -21,6 +21,12 @@ pub(crate) enum Limit {
     Any(usize),
 }
 
+impl Default for Limit {
+    fn default() -> Self {
+        Self::Streaming(4 * 1024 * 1024)
+    }
+}
+
 /// A request of up to this many bytes is copied. Sharing it would hold on to the 8 KiB buffer that tonic
 /// encoded it in, and costs more time than the copy.
 const SMALL: usize = 256;

@@ -84,6 +84,14 @@ impl Tape {
         (tape, body)
     }
 
+    /// For a body that is not gRPC.
+    #[cfg(feature = "reqwest-middleware")]
+    pub(crate) fn of_bytes(source: Body, limit: usize) -> (Self, Body) {
+        let (tape, body) = Self::start(source, Some(limit), None, Poll::Pending);
+        tape.0.lock().framing = Framing::none();
+        (tape, body)
+    }
+
     fn reader(&self, generation: u32) -> Body {
         let (cancel, cancelled) = oneshot::channel();
         self.0.lock().cancel = Some(cancel);
@@ -91,7 +99,7 @@ impl Tape {
         Body::new(Cancellable { reader, cancelled: Some(cancelled) })
     }
 
-    pub(super) fn is_recording(&self) -> bool {
+    pub(crate) fn is_recording(&self) -> bool {
         self.0.lock().limit.is_some()
     }
 
@@ -113,7 +121,7 @@ impl Tape {
         self.0.lock().shape()
     }
 
-    pub(super) fn rewind(&self, allowed: impl FnOnce(Shape) -> bool) -> Option<Body> {
+    pub(crate) fn rewind(&self, allowed: impl FnOnce(Shape) -> bool) -> Option<Body> {
         let mut state = self.0.lock();
         if state.limit.is_none()
             || matches!(state.end, Some(End::Failed(_)))
