@@ -2,11 +2,16 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
+use http::{HeaderMap, StatusCode};
+use reqwest::{Request, Url};
+
+use super::failure;
 use super::handler::AuthMiddleware;
 use super::origins::Origins;
-use super::redirect;
+use super::redirect::{self, ByClient, Redirects};
+use super::settings::Settings;
+use crate::layer::{HeaderFormat, Limit};
 use crate::provider::CurrentTokenProvider;
-use crate::recovery::Limits;
 use crate::retry::Account;
 use crate::token::BoxError;
 
@@ -16,8 +21,8 @@ pub struct AuthMiddlewareBuilder {
     account: Arc<Account>,
     origins: Vec<String>,
     allow_plaintext: bool,
-    limits: Limits,
-    max_redirects: usize,
+    settings: Settings,
+    redirects: Redirects,
 }
 
 impl AuthMiddleware {
@@ -27,8 +32,8 @@ impl AuthMiddleware {
             account: Account::new(Arc::new(provider)),
             origins: Vec::new(),
             allow_plaintext: false,
-            limits: Limits::default(),
-            max_redirects: 10,
+            settings: Settings::default(),
+            redirects: Redirects::default(),
         }
     }
 }
@@ -47,35 +52,106 @@ impl AuthMiddlewareBuilder {
         self
     }
 
+    /// Sets how the token is written into the request.
+    pub fn header(mut self, format: HeaderFormat) -> Self {
+        self.settings.header = format;
+        self
+    }
+
+    /// Sets which responses mean that the server has rejected the token, and has not acted on the
+    /// request. `is_rejection` gets each response's status and headers, before any redirect is
+    /// followed. By default only 401 is a rejection.
+    ///
+    /// The server's `WWW-Authenticate` still counts, as for
+    /// [`AuthLayer::classifier`](crate::AuthLayer::classifier).
+    ///
+    /// ```
+    /// # fn set(auth: tonic_reauth::AuthMiddlewareBuilder) -> tonic_reauth::AuthMiddlewareBuilder {
+    /// auth.classifier(|status, headers| {
+    ///     let to = headers.get("location").map_or(&[][..], |to| to.as_bytes());
+    ///     status == 401 || (status == 302 && to.starts_with(b"https://login.example.com/"))
+    /// })
+    /// # }
+    /// ```
+    pub fn classifier(
+        mut self,
+        is_rejection: impl Fn(StatusCode, &HeaderMap) -> bool + Send + Sync + 'static,
+    ) -> Self {
+        self.settings.classifier = Some(Arc::new(is_rejection));
+        self
+    }
+
+    /// Says which requests do no harm if the server gets them twice, beyond those whose method is
+    /// idempotent. The request that `is_safe` gets has no body if that is a stream.
+    ///
+    /// A server that rejects an upload may close the connection before its answer can be read. The
+    /// middleware then sends only such requests again.
+    ///
+    /// ```
+    /// # fn set(auth: tonic_reauth::AuthMiddlewareBuilder) -> tonic_reauth::AuthMiddlewareBuilder {
+    /// auth.safe_to_repeat(|request| request.headers().contains_key("idempotency-key"))
+    /// # }
+    /// ```
+    pub fn safe_to_repeat(
+        mut self,
+        is_safe: impl Fn(&Request) -> bool + Send + Sync + 'static,
+    ) -> Self {
+        self.settings.safe_to_repeat = Some(Arc::new(is_safe));
+        self
+    }
+
+    /// See [`AuthLayer::replay_limit`](crate::AuthLayer::replay_limit). A multipart form counts as
+    /// a stream.
+    pub fn replay_limit(mut self, bytes: usize) -> Self {
+        self.settings.replay_limit = Limit::Any(bytes);
+        self
+    }
+
     /// See [`AuthLayer::patience`](crate::AuthLayer::patience).
     pub fn patience(mut self, patience: Duration) -> Self {
-        self.limits.patience = patience;
+        self.settings.limits.patience = patience;
         self
     }
 
     /// See [`AuthLayer::max_retries`](crate::AuthLayer::max_retries).
     pub fn max_retries(mut self, retries: u32) -> Self {
-        self.limits.max_retries = Some(retries);
+        self.settings.limits.max_retries = Some(retries);
         self
     }
 
     /// Sets how many redirects a request follows before it fails: 10 by default. With zero, no
     /// redirect is followed, and the caller gets the redirect response.
     pub fn max_redirects(mut self, redirects: usize) -> Self {
-        self.max_redirects = redirects;
+        self.redirects.max = redirects;
+        self
+    }
+
+    /// Sets which redirects are followed, in place of the client's own policy. `follows` gets the
+    /// redirect's status, the address that sent it, and the address that it names. If it returns
+    /// false, the caller gets the redirect response. It may be asked twice about one redirect.
+    ///
+    /// ```
+    /// # fn set(auth: tonic_reauth::AuthMiddlewareBuilder) -> tonic_reauth::AuthMiddlewareBuilder {
+    /// auth.redirect_policy(|_status, from, to| from.host() == to.host())
+    /// # }
+    /// ```
+    pub fn redirect_policy(
+        mut self,
+        follows: impl Fn(StatusCode, &Url, &Url) -> bool + Send + Sync + 'static,
+    ) -> Self {
+        self.redirects.policy = Some(Arc::new(follows));
         self
     }
 
     /// Builds the middleware, and builds `client` to go with it. Use the middleware only with the
     /// client that this returns.
     ///
-    /// This replaces the client's redirect policy, because reqwest's own can carry the token to
-    /// another server. If an origin is `http://` on loopback, this also switches the client's
-    /// proxies off, so that no proxy sees the token, unless [plain text is
-    /// allowed](Self::allow_plaintext).
+    /// **This replaces the client's redirect policy,** because reqwest's own can carry the token to
+    /// another server. Use [`redirect_policy`](Self::redirect_policy) and
+    /// [`max_redirects`](Self::max_redirects) in its place.
     ///
-    /// Put no credential in the client's `default_headers`. They follow a redirect from a named
-    /// origin to any other server, even `cookie` and `authorization`. Set those on the request.
+    /// If an origin is `http://` on loopback, this also switches the client's proxies off, so that
+    /// no proxy sees the token, unless [plain text is allowed](Self::allow_plaintext).
     ///
     /// # Errors
     ///
@@ -89,16 +165,28 @@ impl AuthMiddlewareBuilder {
         if origins.has_plaintext() && !self.allow_plaintext {
             client = client.no_proxy();
         }
-        let client =
-            client.redirect(redirect::policy(origins.clone(), self.max_redirects)).build()?;
-        Ok((client, AuthMiddleware::new(self.account, origins, self.limits, self.max_redirects)))
+        let Self { account, settings, mut redirects, .. } = self;
+        redirects.default_credentials = redirect::default_credentials(&client);
+        // The client would not show a redirect to the classifier, or take any other header off.
+        let is_plain = settings.classifier.is_none() && settings.header.is_authorization();
+        let by_client = if is_plain && !redirects.default_credentials.is_empty() {
+            ByClient::Leaving
+        } else {
+            client = failure::mark_unsent(client, origins.clone());
+            ByClient::None
+        };
+        let policy = redirects.clone().for_client(origins.clone(), by_client);
+        Ok((
+            client.redirect(policy).build()?,
+            AuthMiddleware { account, origins, settings, redirects },
+        ))
     }
 }
 
 impl fmt::Debug for AuthMiddlewareBuilder {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("AuthMiddlewareBuilder")
-            .field("limits", &self.limits)
+            .field("limits", &self.settings.limits)
             .finish_non_exhaustive()
     }
 }

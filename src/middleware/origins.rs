@@ -1,6 +1,8 @@
 //! The servers that may have the token.
 
+use std::fmt;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use reqwest::Url;
 
@@ -8,7 +10,31 @@ use crate::loopback::is_loopback;
 use crate::token::BoxError;
 
 #[derive(Clone, Debug)]
-pub(super) struct Origins(Arc<[Url]>);
+pub(super) struct Origins(Arc<[Origin]>);
+
+pub(super) struct Origin {
+    url: Url,
+    /// Whether it has ever answered, so that it may come back if it refuses a connection.
+    reached: AtomicBool,
+}
+
+impl Origin {
+    pub(super) fn was_reached(&self) -> bool {
+        self.reached.load(Relaxed)
+    }
+
+    pub(super) fn note_reached(&self) {
+        if !self.was_reached() {
+            self.reached.store(true, Relaxed);
+        }
+    }
+}
+
+impl fmt::Debug for Origin {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.url.as_str())
+    }
+}
 
 impl Origins {
     pub(super) fn parse(origins: &[String], allow_plaintext: bool) -> Result<Self, BoxError> {
@@ -17,17 +43,23 @@ impl Origins {
         }
         origins
             .iter()
-            .map(|origin| parse(origin, allow_plaintext))
+            .map(|text| {
+                parse(text, allow_plaintext).map(|url| Origin { url, reached: false.into() })
+            })
             .collect::<Result<_, _>>()
             .map(Self)
     }
 
     pub(super) fn contains(&self, url: &Url) -> bool {
-        self.0.iter().any(|origin| same_origin(origin, url))
+        self.find(url).is_some()
+    }
+
+    pub(super) fn find(&self, url: &Url) -> Option<&Origin> {
+        self.0.iter().find(|origin| same_origin(&origin.url, url))
     }
 
     pub(super) fn has_plaintext(&self) -> bool {
-        self.0.iter().any(|origin| origin.scheme() == "http")
+        self.0.iter().any(|origin| origin.url.scheme() == "http")
     }
 }
 

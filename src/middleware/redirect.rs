@@ -1,83 +1,127 @@
 //! Follows the redirects of origins that have the token.
 //!
 //! reqwest cannot do that for us. It drops `authorization` on the way to another origin, but puts it back
-//! if that origin redirects to itself. And it would hide which request of a chain got a 401.
+//! if that origin redirects to itself. And it would hide which request of a chain was rejected.
+//!
+//! But only reqwest can take a default header off. So if the client has default credentials, reqwest follows
+//! the redirects that make it drop them and the token. Where we must follow one, we send those headers empty.
+
+use std::sync::Arc;
 
 use http::header::{
     AUTHORIZATION, CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, COOKIE, HOST, LOCATION,
     PROXY_AUTHORIZATION, TRANSFER_ENCODING,
 };
-use http::{Method, StatusCode};
+use http::{HeaderName, Method, StatusCode};
 use reqwest::redirect::Policy;
-use reqwest::{Request, Response};
+use reqwest::{ClientBuilder, Request, Response, Url};
 
 use super::origins::{Origins, same_origin};
+use super::spare::Spare;
 
-/// The client's policy: it leaves to the middleware any chain that begins at one of `origins`.
-pub(super) fn policy(origins: Origins, max: usize) -> Policy {
-    let usual = Policy::limited(max);
-    Policy::custom(move |attempt| {
-        let ours = attempt.previous().first().is_some_and(|first| origins.contains(first));
-        if ours || max == 0 { attempt.stop() } else { usual.redirect(attempt) }
-    })
+/// What reqwest keeps from another origin.
+const CREDENTIALS: [HeaderName; 4] =
+    [AUTHORIZATION, COOKIE, HeaderName::from_static("cookie2"), PROXY_AUTHORIZATION];
+
+type Follows = dyn Fn(StatusCode, &Url, &Url) -> bool + Send + Sync;
+
+#[derive(Clone)]
+pub(super) struct Redirects {
+    pub(super) max: usize,
+    pub(super) policy: Option<Arc<Follows>>,
+    /// The credentials among the client's default headers.
+    pub(super) default_credentials: Vec<HeaderName>,
 }
 
-/// A request, as far as it can be sent again.
-pub(super) enum Copy {
-    Whole(Request),
-    /// Its body is a stream.
-    WithoutBody(Request),
+/// Which redirects the client follows by itself, in a chain that begins at a named origin.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum ByClient {
+    None,
+    /// Those to another server that is not named. After one back to a named origin, nothing would show that
+    /// the chain had left.
+    Leaving,
 }
 
-impl Copy {
-    pub(super) fn of(request: &mut Request) -> Self {
-        request.try_clone().map(Self::Whole).unwrap_or_else(|| {
-            let body = request.body_mut().take();
-            let head = request.try_clone().expect("it has no body");
-            *request.body_mut() = body;
-            Self::WithoutBody(head)
+impl Default for Redirects {
+    fn default() -> Self {
+        Self { max: 10, policy: None, default_credentials: Vec::new() }
+    }
+}
+
+impl Redirects {
+    fn allows(&self, status: StatusCode, from: &Url, to: &Url) -> bool {
+        self.max > 0 && self.policy.as_ref().is_none_or(|follows| follows(status, from, to))
+    }
+
+    pub(super) fn for_client(self, origins: Origins, by_client: ByClient) -> Policy {
+        let limited = Policy::limited(self.max);
+        Policy::custom(move |attempt| {
+            let (chain, to) = (attempt.previous(), attempt.url());
+            let Some((first, from)) = chain.first().zip(chain.last()) else {
+                return attempt.stop();
+            };
+            let is_leaving = !same_origin(from, to) && !origins.contains(to);
+            let is_its = !origins.contains(first) || (by_client == ByClient::Leaving && is_leaving);
+            if is_its && self.allows(attempt.status(), from, to) {
+                limited.redirect(attempt)
+            } else {
+                attempt.stop()
+            }
         })
     }
 
-    /// The request that `response` redirects this one to, if it does and that can be sent.
-    pub(super) fn redirected(self, response: &Response) -> Option<Request> {
-        let (Self::Whole(request) | Self::WithoutBody(request)) = &self;
-        let becomes_get = match response.status() {
-            StatusCode::MOVED_PERMANENTLY | StatusCode::FOUND => request.method() == Method::POST,
-            StatusCode::SEE_OTHER => request.method() != Method::HEAD,
-            StatusCode::TEMPORARY_REDIRECT | StatusCode::PERMANENT_REDIRECT => false,
-            _ => return None,
-        };
+    /// Where `response`, which came `from` there, redirects to, if that is to be followed.
+    pub(super) fn target(&self, response: &Response, from: &Url) -> Option<Url> {
+        matches!(response.status().as_u16(), 301..=303 | 307 | 308).then_some(())?;
         let location = str::from_utf8(response.headers().get(LOCATION)?.as_bytes()).ok()?;
-        let url = response
-            .url()
-            .join(location)
-            .ok()
-            .filter(|url| matches!(url.scheme(), "http" | "https"))?;
-        let mut request = match self {
-            Self::Whole(request) => request,
-            Self::WithoutBody(request) => becomes_get.then_some(request)?,
-        };
-        if becomes_get {
-            (*request.method_mut(), *request.body_mut()) = (Method::GET, None);
-            for name in [CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, TRANSFER_ENCODING] {
-                request.headers_mut().remove(name);
-            }
-        }
-        if !same_origin(request.url(), &url) {
-            for name in [AUTHORIZATION, COOKIE, HOST, PROXY_AUTHORIZATION] {
-                request.headers_mut().remove(name);
-            }
-        }
-        *request.url_mut() = url;
-        Some(request)
+        let to = from.join(location).ok().filter(|url| matches!(url.scheme(), "http" | "https"))?;
+        self.allows(response.status(), from, &to).then_some(to)
     }
+}
+
+/// The credentials among the default headers of `client`. Only its `Debug` shows those.
+pub(super) fn default_credentials(client: &ClientBuilder) -> Vec<HeaderName> {
+    let shown = format!("{client:?}");
+    CREDENTIALS.into_iter().filter(|name| shown.contains(&format!("{name:?}: "))).collect()
+}
+
+/// Where `response` came from. One that a later middleware has built may have only reqwest's stand-in for that.
+pub(super) fn address_of<'a>(response: &'a Response, request: &'a Request) -> &'a Url {
+    let is_unknown = response.url().host_str() == Some("no.url.provided.local");
+    if is_unknown { request.url() } else { response.url() }
+}
+
+/// The request that `response` redirects `to` there, if that can be sent.
+pub(super) fn follow(spare: Spare, response: &Response, to: Url) -> Option<Request> {
+    let (mut request, lacks_body) = spare.into_request();
+    let becomes_get = match response.status() {
+        StatusCode::MOVED_PERMANENTLY | StatusCode::FOUND => request.method() == Method::POST,
+        StatusCode::SEE_OTHER => request.method() != Method::HEAD,
+        _ => false,
+    };
+    // If the client has followed redirects itself, they may have changed the method.
+    let has_moved = !same_origin(request.url(), address_of(response, &request));
+    if becomes_get {
+        (*request.method_mut(), *request.body_mut()) = (Method::GET, None);
+        for name in [CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, TRANSFER_ENCODING] {
+            request.headers_mut().remove(name);
+        }
+    } else if lacks_body || (has_moved && !request.method().is_safe()) {
+        return None;
+    }
+    if has_moved || !same_origin(request.url(), &to) {
+        for name in CREDENTIALS.into_iter().chain([HOST]) {
+            request.headers_mut().remove(name);
+        }
+    }
+    *request.url_mut() = to;
+    Some(request)
 }
 
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;
-    use reqwest::{ResponseBuilderExt as _, Url};
+    use reqwest::ResponseBuilderExt as _;
 
     use super::*;
 
@@ -93,7 +137,9 @@ mod tests {
             request.headers_mut().insert(name, "secret".parse().unwrap());
         }
         let response = http::Response::builder().status(status).url(url).header(LOCATION, location);
-        Copy::of(&mut request).redirected(&response.body("").ok()?.into())
+        let response = Response::from(response.body("").ok()?);
+        let to = Redirects::default().target(&response, response.url())?;
+        super::follow(Spare::of(&mut request), &response, to)
     }
 
     proptest! {

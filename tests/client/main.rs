@@ -10,8 +10,6 @@ mod middleware;
 mod notifier;
 mod options;
 mod reconnect;
-#[cfg(feature = "reqwest-middleware")]
-mod redirects;
 mod sources;
 mod stacked;
 #[cfg(feature = "tls")]

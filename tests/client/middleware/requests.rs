@@ -1,102 +1,16 @@
-//! The HTTP middleware, against servers on loopback.
+//! Ordinary requests: their recovery, their errors, and where their token goes.
 
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use axum::extract::Request;
-use axum::response::IntoResponse as _;
 use futures_util::future::join_all;
 use http::StatusCode;
-use reqwest_middleware::{ClientBuilder, ClientWithMiddleware, Error};
-use tonic_reauth::testing::{MockAuth, RejectionShape};
+use reqwest_middleware::{ClientBuilder, Error};
+use tonic_reauth::testing::MockAuth;
 use tonic_reauth::*;
-use tower::{Layer as _, ServiceExt as _};
 
+use super::site::{Rest, Site};
 use crate::common::*;
-
-/// Echoes a request's body, or redirects it as `/<status>/<location>` says.
-struct Site {
-    url: String,
-    /// The method, path and `authorization` of each request that it carried out.
-    served: Arc<Mutex<Vec<String>>>,
-}
-
-impl Site {
-    async fn start(gate: Option<MockAuth>) -> Self {
-        let served = Arc::<Mutex<Vec<String>>>::default();
-        let (noted, auth) = (served.clone(), gate.clone());
-        let site = tower::service_fn(move |request: Request| {
-            let token =
-                if request.headers().contains_key("authorization") { " with a token" } else { "" };
-            let path = request.uri().path().to_owned();
-            noted.lock().unwrap().push(format!(
-                "{} {}{token}",
-                request.method(),
-                path.get(..4).unwrap_or(&path)
-            ));
-            if path.starts_with("/303/revoked") {
-                auth.as_ref().unwrap().revoke_tokens();
-            }
-            async move {
-                let body = axum::body::to_bytes(request.into_body(), usize::MAX).await.unwrap();
-                Ok::<_, std::convert::Infallible>(match path[1..].split_once('/') {
-                    Some((status, to)) => {
-                        let to =
-                            if to.starts_with("http") { to.to_owned() } else { format!("/{to}") };
-                        (status.parse::<StatusCode>().unwrap(), [("location", to)]).into_response()
-                    }
-                    None => body.into_response(),
-                })
-            }
-        });
-        let router = match gate {
-            Some(auth) => axum::Router::new().fallback_service(
-                auth.gate()
-                    .layer(site)
-                    .map_response(|response| response.map(axum::body::Body::new)),
-            ),
-            None => axum::Router::new().fallback_service(site),
-        };
-        Self { url: serve(router).await, served }
-    }
-
-    fn served(&self) -> Vec<String> {
-        std::mem::take(&mut self.served.lock().unwrap())
-    }
-}
-
-struct Rest {
-    grpc: Fixture,
-    site: Site,
-    client: ClientWithMiddleware,
-    /// The client's `Debug` leaves its middleware out.
-    middleware: AuthMiddleware,
-}
-
-impl Rest {
-    async fn with(configure: impl FnOnce(AuthMiddlewareBuilder) -> AuthMiddlewareBuilder) -> Self {
-        let grpc = Fixture::new().await;
-        grpc.auth.set_rejection_shape(RejectionShape::Http401);
-        grpc.auth.set_cut_streams(false);
-        let site = Site::start(Some(grpc.auth.clone())).await;
-        let auth = configure(AuthMiddleware::builder(grpc.tokens.clone()).origin(&site.url));
-        let (client, auth) = auth.build(reqwest::Client::builder()).unwrap();
-        let client = ClientBuilder::new(client).with(auth.clone()).build();
-        Self { grpc, site, client, middleware: auth }
-    }
-
-    async fn new() -> Self {
-        Self::with(|auth| auth).await
-    }
-
-    fn post(&self, path: &str) -> reqwest_middleware::RequestBuilder {
-        self.client.post(format!("{}{path}", self.site.url)).body("hello")
-    }
-
-    async fn echo(&self, path: &str) -> String {
-        self.post(path).send().await.unwrap().error_for_status().unwrap().text().await.unwrap()
-    }
-}
 
 fn streamed() -> reqwest::Body {
     reqwest::Body::wrap("hello".to_owned())
@@ -120,8 +34,9 @@ async fn requests_and_calls_share_one_refresh_through_a_blip_and_a_late_replica(
 
 #[tokio::test]
 async fn a_request_that_cannot_be_replayed_gets_its_401_and_the_next_one_works() {
-    let rest = Rest::new().await;
-    for request in [rest.post("/a").body(streamed()), rest.post("/a").with_extension(NoReplay)] {
+    let rest = Rest::with(|auth| auth.replay_limit(4)).await;
+    let once = rest.post("/a").body("hi").with_extension(NoReplay);
+    for request in [rest.post("/a"), once] {
         rest.grpc.auth.clear_history();
         rest.grpc.auth.revoke_tokens();
         assert_eq!(request.send().await.unwrap().status(), 401);
