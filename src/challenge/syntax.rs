@@ -2,8 +2,7 @@
 //!
 //! Servers leave commas and quotes out, so any text is read as far as it makes sense.
 
-use std::iter::Peekable;
-use std::str::Chars;
+use serde_json::{Deserializer, Value};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) enum Word {
@@ -12,38 +11,41 @@ pub(super) enum Word {
     Parameter(String, String),
 }
 
-pub(super) fn words(text: &str) -> impl Iterator<Item = Word> {
-    let mut text = text.chars().peekable();
+pub(super) fn words(mut text: &str) -> impl Iterator<Item = Word> {
     std::iter::from_fn(move || {
-        take(&mut text, is_separator);
-        text.peek()?;
-        let name = word(&mut text, |own| !is_separator(own) && own != '=')?;
-        take(&mut text, is_blank);
-        if text.next_if_eq(&'=').is_none() {
+        text = Some(text.trim_start_matches(is_separator)).filter(|rest| !rest.is_empty())?;
+        let name = word(&mut text, |own| is_separator(own) || own == '=')?;
+        let Some(rest) = text.trim_start_matches(is_blank).strip_prefix('=') else {
             return Some(Word::Scheme(name));
-        }
-        take(&mut text, is_blank);
-        Some(Word::Parameter(name, word(&mut text, |own| !is_separator(own))?))
+        };
+        text = rest.trim_start_matches(is_blank);
+        Some(Word::Parameter(name, word(&mut text, is_separator)?))
     })
 }
 
-/// A quoted string, or else all that `is_bare`. `None` if the closing quote is missing.
-fn word(text: &mut Peekable<Chars<'_>>, is_bare: fn(char) -> bool) -> Option<String> {
-    if text.next_if_eq(&'"').is_none() {
-        return Some(take(text, is_bare));
-    }
-    let mut word = String::new();
+/// Takes a quoted string off `text`, or else all up to its `end`. `None` if the closing quote is missing.
+fn word(text: &mut &str, end: fn(char) -> bool) -> Option<String> {
+    let Some(quoted) = text.strip_prefix('"') else {
+        let (word, rest) = text.split_at(json_len(text).or(text.find(end)).unwrap_or(text.len()));
+        *text = rest;
+        return Some(word.to_owned());
+    };
+    let (mut word, mut rest) = (String::new(), quoted.chars());
     loop {
-        match text.next()? {
-            '"' => return Some(word),
-            '\\' => word.push(text.next()?),
+        match rest.next()? {
+            '"' => break,
+            '\\' => word.push(rest.next()?),
             other => word.push(other),
         }
     }
+    *text = rest.as_str();
+    Some(word)
 }
 
-fn take(text: &mut Peekable<Chars<'_>>, wanted: fn(char) -> bool) -> String {
-    std::iter::from_fn(|| text.next_if(|&own| wanted(own))).collect()
+/// The length of the JSON object that `text` starts with. Entra's older guides write `claims` like that.
+fn json_len(text: &str) -> Option<usize> {
+    let mut values = Deserializer::from_str(text).into_iter::<Value>();
+    (text.starts_with('{') && values.next()?.is_ok()).then(|| values.byte_offset())
 }
 
 fn is_blank(character: char) -> bool {
@@ -68,7 +70,8 @@ mod tests {
         let quoted = r#"([ -~é]|["\\,=]|error=|Bearer ){0,6}"#.prop_map(|value| {
             (format!("\"{}\"", value.replace('\\', r"\\").replace('"', "\\\"")), value)
         });
-        let bare = "[A-Za-z0-9_+/]{1,6}={0,2}".prop_map(|value| (value.clone(), value));
+        let bare = r#"[A-Za-z0-9_+/]{1,6}={0,2}|\{"[a }]": ?\[1, "[,={]"\]\}"#
+            .prop_map(|value| (value.clone(), value));
         let parameter = (TOKEN, "[ \t]?=[ \t]?", prop_oneof![quoted, bare]).prop_map(
             |(name, equals, (text, value))| {
                 (Word::Parameter(name.clone(), value), format!("{name}{equals}{text}"))
@@ -88,7 +91,7 @@ mod tests {
         }
 
         #[test]
-        fn any_text_comes_to_an_end(text in r#"([a=, \t"\\]|\PC){0,30}"#) {
+        fn any_text_comes_to_an_end(text in r#"([a=, \t"\\{}:]|\PC){0,30}"#) {
             prop_assert!(words(&text).take(100).count() <= text.len());
         }
 
