@@ -274,6 +274,7 @@ impl Call {
             is_final: body.is_none(),
             cut: self.delivered == Delivered::Message,
             claims: challenge::claims(rejection),
+            is_guess: false,
         };
         let (deadline, retry) =
             (if how.is_final { Deadline::default() } else { deadline }, self.retry());

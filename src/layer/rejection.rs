@@ -45,12 +45,14 @@ impl Classifier {
 
     #[inline(never)]
     fn judge_error(&self, code: &[u8], headers: &HeaderMap) -> Judgement {
-        let classifier = |code| match &self.0 {
-            None => code == Code::Unauthenticated,
+        let code = Code::from_bytes(code);
+        let classifier = |meant| match &self.0 {
+            None => meant == Code::Unauthenticated,
+            // Stacked layers tell their rejections apart by this, so it sees only what the server has sent.
             Some(is_rejection) => is_rejection(code, &message(headers)),
         };
-        match Code::from_bytes(code) {
-            code if challenge::is_rejection(code, headers, classifier) => Judgement::Rejected,
+        match code {
+            _ if challenge::is_rejection(code, headers, classifier) => Judgement::Rejected,
             Code::Unavailable => Judgement::Unchecked,
             _ => Judgement::Accepted,
         }

@@ -11,7 +11,7 @@ use tracing::Instrument as _;
 use super::config::Config;
 use super::refresh::access::RefreshState;
 use super::refresh::adoption;
-use super::refresh::source::Source;
+use super::refresh::source::{Source, WaitsFor};
 use super::refresh::{Refresh, Trigger};
 use super::saving::{OnConflict, Saver};
 use super::scope::{Caller, Scope};
@@ -104,7 +104,7 @@ impl Coordinator {
     pub(super) async fn obtain(
         &self,
         want: Want<'_>,
-        need: Need,
+        mut need: Need,
     ) -> Result<Replacement, TokenError> {
         if self.caller().is_some() {
             return Err(TokenError::bare(TokenErrorKind::Reentrant));
@@ -112,16 +112,26 @@ impl Coordinator {
         if matches!(want, Want::New) {
             self.state.update(|state| state.note_request(Instant::now()));
         }
+        // A challenge can lead to a prompt, which calls that the token still serves must not wait for.
+        need.demand.others_go_on |=
+            need.demand.challenge.is_some() && self.source().login_waits_for() == WaitsFor::Person;
+        let mut unmet = None;
         let answer = loop {
             let prompted = need.membership.terms(|terms| terms.prompted);
-            let trigger = if prompted { Trigger::Silent } else { Trigger::Caller };
             let (mut begun, scope) = (None, Scope::current());
             let next = self.state.update(|state| {
                 match state.decide(want, &need, Instant::now(), wall_clock()) {
                     Decision::Answer(answer) => Err(answer),
                     Decision::Join(waiter) => Ok(waiter),
                     Decision::Start(context) => {
-                        let claims = need.demand.challenge.clone();
+                        let claims = context.and_then(|_| state.challenges().begin_refresh());
+                        // The one prompt that a call gets is not spent on the claims of another.
+                        let is_for_others = claims.is_some() && need.demand.challenge.is_none();
+                        let trigger = if prompted || is_for_others {
+                            Trigger::Silent
+                        } else {
+                            Trigger::Caller
+                        };
                         let (task, waiter) = self.begin(state, context, trigger, claims, scope);
                         begun = Some(task);
                         Ok(waiter)
@@ -133,11 +143,13 @@ impl Coordinator {
                 Ok(waiter) => waiter,
                 Err(answer) => break answer?,
             };
-            match self.jobs.wait(waiter.wait(&need.membership)).await {
+            match self.jobs.wait(waiter.wait(&need)).await {
                 Outcome::Done(answer) => break answer?,
                 Outcome::NeedsLogin if prompted => {
+                    unmet.map_or(Ok(()), Err)?;
                     break self.state.update(|state| state.without_prompt(wall_clock()))?;
                 }
+                Outcome::Unmet(error) => (unmet, need.demand.challenge) = (error, None),
                 Outcome::NeedsLogin | Outcome::Undecided => {}
             }
         };

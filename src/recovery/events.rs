@@ -62,7 +62,9 @@ pub(crate) struct Rejection {
     pub(crate) is_final: bool,
     /// It came after a message. Some routes treat every token like that, so it says little of this one.
     pub(crate) cut: bool,
-    /// What the server wants of the next token. So it knows this one, which may suit other routes.
+    /// It could not be read, so the connection may just have broken.
+    pub(crate) is_guess: bool,
+    /// What the server wants of the next token.
     pub(crate) claims: Option<ClaimsChallenge>,
 }
 

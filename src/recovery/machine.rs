@@ -35,7 +35,6 @@ pub(crate) struct Machine {
     /// How many more times it may ask in this round, and from when on.
     asks: u32,
     ask_after: Duration,
-    asked_for_claims: bool,
     answer: Option<Answer>,
     /// Whether it has been given a token that was issued for it, and one that was not. A second of those
     /// counts as issued, or a provider that never says so would be asked without end.
@@ -71,7 +70,6 @@ impl Machine {
             given_up_on_newest: false,
             asks: ASKS,
             ask_after: Duration::ZERO,
-            asked_for_claims: false,
             answer: None,
             issued: false,
             adopted: false,
@@ -101,9 +99,7 @@ impl Machine {
                 self.tried.retain(|own| own.token != token);
                 self.tried.drain(..self.tried.len().saturating_sub(REMEMBERED));
                 self.tried.push(Tried { token: token.clone(), round: self.round, had_worked });
-                // The server knows the token, so waiting is of no use until the claims have been asked for.
-                let lacks_claims = how.claims.is_some()
-                    && !(self.asked_for_claims || self.hopeless.contains(&Trouble::Rejection));
+                let is_challenge = how.claims.is_some();
                 // An older token's plain rejection takes no challenge back.
                 let claims = how.claims.or(self.last_rejection.claims.take());
                 self.last_rejection = Rejection { claims, ..how };
@@ -111,10 +107,14 @@ impl Machine {
                 // Where replicas disagree about a young token, they would about the next one too.
                 let is_late =
                     |own: &Snapshot| own.disputed && own.age.is_some_and(|age| age < YOUTH);
-                let newest =
-                    facts.tokens.first().is_some_and(|own| own.token == token && !is_late(own));
-                self.given_up_on_newest |=
-                    newest && (lacks_claims || had_worked && !self.is_suspect(facts));
+                let newest = facts.tokens.first().filter(|own| own.token == token);
+                self.given_up_on_newest |= newest.is_some_and(|own| !is_late(own))
+                    && had_worked
+                    && !self.is_suspect(facts);
+                // No wait gives a token claims that nobody has asked for. To ask may need a login of its own.
+                if is_challenge && newest.is_some_and(|own| own.unchallenged) {
+                    (self.given_up_on_newest, self.issued) = (true, false);
+                }
             }
             Event::Unsent | Event::Blamed { .. } if !self.is_patient(Trouble::Unsent) => {
                 return Step::GiveUp;
@@ -193,7 +193,6 @@ impl Machine {
         let may_ask = self.asks > 0 && self.elapsed() >= self.ask_after;
         if self.given_up_on_newest && may_ask && !newest_is_good {
             self.asks -= 1;
-            self.asked_for_claims |= self.last_rejection.claims.is_some();
             // The first new token is awaited however long it takes, for it may need a login.
             let limited = self.issued && self.limits.max_retries.is_none();
             let limit = limited.then(|| self.last_moment().saturating_sub(self.elapsed()));
@@ -237,10 +236,12 @@ impl Machine {
             true => Urgency::Patient,
             false => Urgency::Normal,
         };
-        // A challenge can lead to a prompt, which only the next call of a final rejection has cause to await.
-        let challenge = self.last_rejection.claims.clone();
-        let others_go_on = suspect || (challenge.is_some() && urgency != Urgency::NextCall);
-        Demand { urgency, claim, others_go_on, challenge }
+        Demand {
+            urgency,
+            claim,
+            others_go_on: suspect,
+            challenge: self.last_rejection.claims.clone(),
+        }
     }
 
     /// Whether another round could end otherwise than this one.

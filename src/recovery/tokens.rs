@@ -33,7 +33,14 @@ mod tests {
             let snapshots = earlier.iter().enumerate().map(|(index, &(standing, age))| {
                 let (token, age) =
                     (Token::new(index.to_string()).unwrap(), Some(Duration::from_secs(age)));
-                Snapshot { token, standing, disputed: false, age, doubted: None }
+                Snapshot {
+                    token,
+                    standing,
+                    disputed: false,
+                    age,
+                    doubted: None,
+                    unchallenged: false,
+                }
             });
             worth_keeping(snapshots).iter().map(Token::expose).collect::<String>()
         };

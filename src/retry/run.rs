@@ -106,7 +106,7 @@ impl Retry {
         how: Rejection,
     ) -> Result<Attempt, Stop> {
         let (token, had_worked) = (self.take_up(rejected)?, rejected.had_worked());
-        token.note(self.route.record().verdict(&token, had_worked && !how.cut));
+        token.note(self.route.record().verdict(&token, had_worked && !how.cut && !how.is_guess));
         self.reason = reason;
         let (is_final, event) = (how.is_final, Event::Rejected { token, had_worked, how });
         if !is_final {

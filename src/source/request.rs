@@ -41,7 +41,7 @@ impl TokenRequest {
     /// a JSON object of at most 4 KiB. Send it to the provider as the parameter `claims`.
     ///
     /// If the source refuses a request that has claims, the manager keeps the refresh token. It tries
-    /// a login with the claims if its policy allows, and then asks without them.
+    /// a login with the claims if its policy allows, and then a refresh without them.
     pub fn claims_challenge(&self) -> Option<&str> {
         self.claims.as_deref()
     }

@@ -140,7 +140,8 @@ impl Reopener {
                     life.delivered && life.is_brief(),
                     challenge::claims(status.metadata().as_ref()),
                 );
-                let (how, status) = (Rejection { is_final: false, cut, claims }, status.clone());
+                let (how, status) =
+                    (Rejection { cut, claims, ..Rejection::default() }, status.clone());
                 Plan::Search(Box::pin(async move {
                     pause(membership, wait).await;
                     let found = searches.after(&rejected, how, max_retries, None).await;

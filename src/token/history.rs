@@ -60,6 +60,8 @@ pub(crate) struct Origin<T> {
     pub(crate) expires: Option<Instant>,
     /// Earlier tokens of the same login that may still work, newest first.
     pub(crate) older: Vec<T>,
+    /// A manager has got it without trying for the claims of a server's challenge.
+    pub(crate) unchallenged: bool,
     /// The provider has a newer token, or has withdrawn this one.
     pub(crate) superseded: bool,
     /// Its first rejection since it was last accepted.
@@ -81,7 +83,18 @@ const REJECTIONS: u8 = Verdict::Doubted as u8 | Verdict::Revoked as u8;
 impl<T> History<T> {
     pub(super) fn new() -> Self {
         let (login, issued, expires, older, superseded, doubted, tried, turns) = Default::default();
-        let origin = Origin { login, issued, expires, older, superseded, doubted, tried, turns };
+        let unchallenged = false;
+        let origin = Origin {
+            login,
+            issued,
+            expires,
+            older,
+            unchallenged,
+            superseded,
+            doubted,
+            tried,
+            turns,
+        };
         Self { verdicts: AtomicU8::new(0), origin: Mutex::new(origin) }
     }
 

@@ -139,7 +139,8 @@ impl Token {
     }
 
     pub(crate) fn snapshot(&self, now: Instant, wall: SystemTime) -> Snapshot {
-        let (issued, doubted) = self.origin(|origin| (origin.issued, origin.doubted));
+        let (issued, doubted, unchallenged) =
+            self.origin(|own| (own.issued, own.doubted, own.unchallenged));
         let age = issued.map(|at| now.saturating_duration_since(at));
         let standing = if self.is_expired_at(wall) { Standing::Expired } else { self.standing() };
         Snapshot {
@@ -148,6 +149,7 @@ impl Token {
             disputed: self.has(Verdict::Disputed),
             age,
             doubted,
+            unchallenged,
         }
     }
 
@@ -169,6 +171,7 @@ pub(crate) struct Snapshot {
     pub(crate) age: Option<Duration>,
     /// Since when it has only been rejected.
     pub(crate) doubted: Option<Instant>,
+    pub(crate) unchallenged: bool,
 }
 
 fn header(bytes: Bytes) -> Option<HeaderValue> {

@@ -22,36 +22,8 @@ use crate::token::{
 type Reply = Result<NewTokens, TokenError>;
 
 impl Refresh {
-    /// Gets tokens with the claims, if there are any and the source can. Otherwise this is a refresh like any
-    /// other, so that a challenge which cannot be met costs other calls neither their login nor a back-off.
-    pub(super) async fn meet_challenge(
-        &mut self,
-        store: &mut StoreAccess,
-        health: StoreHealth,
-    ) -> Result<NewTokens, Stop> {
-        if self.claims.is_some() {
-            match self.fetch_and_save(store, health.clone()).await {
-                Err(Stop::NeedsLogin) => {}
-                Err(Stop::Failed(error)) if self.may_be_about_claims(&error) => {
-                    tracing::warn!(%error, "got no token with the claims that the server asks for");
-                }
-                outcome => return outcome,
-            }
-            (self.claims, self.refresh_token_doubted) = (None, false);
-        }
-        self.fetch_and_save(store, health).await
-    }
-
-    fn may_be_about_claims(&self, error: &TokenError) -> bool {
-        match error.kind() {
-            TokenErrorKind::Refused | TokenErrorKind::Misconfigured => true,
-            // The login that followed a refusal has failed or timed out.
-            kind => kind.is_outage() && self.refresh_token_doubted,
-        }
-    }
-
     /// Gets tokens from the source: with the refresh token if there is one, or else by a login.
-    async fn fetch_and_save(
+    pub(super) async fn fetch_and_save(
         &mut self,
         store: &mut StoreAccess,
         health: StoreHealth,
@@ -110,27 +82,39 @@ impl Refresh {
         let basis = if renewable || login_is_costly { Basis::NewLogin } else { Basis::Service };
         let previous = self.held()?.map(CachedTokens::without_refresh_token);
         let started = Instant::now();
-        let error = match self.ask(store, previous, basis).await? {
-            Ok(new) => return Ok(new),
-            // The source cannot log in by itself, and the store may hold the login that it needs.
-            Err(error) => {
-                unread.filter(|_| error.kind() == TokenErrorKind::Refused).unwrap_or(error)
-            }
-        };
+        let reply = self.ask(store, previous, basis).await?;
         // An outage that ends a login as soon as it would end a refresh has come before any prompt.
         let soon = started.elapsed() < self.config.refresh_timeout.min(self.config.login_timeout);
-        if self.source.login_waits_for() == WaitsFor::Person && !(soon && error.kind().is_outage())
-        {
-            let (claims, now) = (self.claims.as_ref(), Instant::now());
-            self.state.update(|state| state.prompts().record_failure(&error, claims, now))?;
+        let is_early = soon && reply.as_ref().is_err_and(|error| error.kind().is_outage());
+        // The source cannot log in by itself, and the store may hold the login that it needs.
+        let reply = reply.map_err(|error| {
+            unread.filter(|_| error.kind() == TokenErrorKind::Refused).unwrap_or(error)
+        });
+        if self.source.login_waits_for() == WaitsFor::Person && !is_early {
+            // If this refresh is overtaken, the next step says so, with the tokens that are to be revoked.
+            let _ = self.state.update(|state| self.record_prompt(state, &reply));
         }
-        Err(self.report(error).await?.into())
+        match reply {
+            Ok(new) => Ok(new),
+            Err(error) => Err(self.report(error).await?.into()),
+        }
+    }
+
+    fn record_prompt(&self, state: &mut State, reply: &Reply) {
+        let (token, now) = (reply.as_ref().ok().map(|new| new.token.clone()), Instant::now());
+        if self.claims.is_some() {
+            state.challenges().note_prompt(token, now);
+        } else if let Err(error) = reply {
+            state.prompts().record_failure(error.clone(), now);
+        }
     }
 
     fn check_prompt(&self) -> Result<(), Stop> {
-        Ok(self
-            .state
-            .update(|state| state.prompts().check(self.claims.as_ref(), Instant::now()))??)
+        let now = Instant::now();
+        self.state.update(|state| match &self.claims {
+            Some(_) if !state.challenges().may_prompt(now) => Err(Stop::NeedsLogin),
+            _ => Ok(state.prompts().check(now)?),
+        })?
     }
 
     /// Whether `error` refuses the refresh token, which may be alive all the same.

@@ -121,7 +121,7 @@ impl Refresh {
             Some(adopted) => adopted,
             None => {
                 let writable = self.state.unless_overtaken(store.check_writable()).await?;
-                self.meet_challenge(store, StoreHealth { locked, loaded, writable }).await?
+                self.fetch_and_save(store, StoreHealth { locked, loaded, writable }).await?
             }
         };
         match self.state.publish(new.tokens.clone(), new.token.clone(), new.origin) {
@@ -169,6 +169,11 @@ impl Refresh {
                 let label = if new.origin == Provenance::Adopted { "adopted" } else { "issued" };
                 (label, Outcome::Done(self.announce(new).await))
             }
+            Err(Stop::Failed(error)) if self.may_be_about_claims(&error) => {
+                tracing::warn!(%error, "got no token with the claims that the server asks for");
+                ("refused", Outcome::Unmet(Some(error)))
+            }
+            Err(Stop::NeedsLogin) if self.claims.is_some() => ("deferred", Outcome::Unmet(None)),
             Err(Stop::Failed(error)) => {
                 tracing::warn!(%error, "token refresh failed");
                 let refused = error.kind() == TokenErrorKind::Refused;
@@ -183,6 +188,15 @@ impl Refresh {
                 ("overtaken", Outcome::Undecided)
             }
         }
+    }
+
+    fn may_be_about_claims(&self, error: &TokenError) -> bool {
+        self.claims.is_some()
+            && match error.kind() {
+                TokenErrorKind::Refused | TokenErrorKind::Misconfigured => true,
+                // The login that followed a refusal has failed or timed out.
+                kind => kind.is_outage() && self.refresh_token_doubted,
+            }
     }
 
     async fn announce(&self, new: NewTokens) -> Result<Replacement, TokenError> {

@@ -23,7 +23,6 @@ pub(crate) enum Grant {
 }
 
 /// How each step at the store went.
-#[derive(Clone)]
 pub(crate) struct StoreHealth {
     pub(crate) locked: Result<(), TokenError>,
     pub(crate) loaded: Result<(), TokenError>,

@@ -133,6 +133,9 @@ impl State {
                 self.withheld = Some(context);
             }
         }
+        if let Some(claims) = &need.demand.challenge {
+            self.challenges.want(claims, token);
+        }
         Some(context)
     }
 }

@@ -1,5 +1,6 @@
 //! What a manager knows, and what it decides from that. Nothing here waits or does I/O.
 
+mod challenges;
 pub(super) mod current;
 pub(super) mod decision;
 mod outage;
@@ -16,6 +17,7 @@ use std::time::{Duration, SystemTime};
 
 use tokio::time::Instant;
 
+use self::challenges::Challenges;
 use self::current::{Current, TokenTimer};
 use self::outage::Outage;
 use self::outcome::{Ending, Outcome, SharedOutcome};
@@ -71,6 +73,7 @@ pub(crate) struct State {
     refresh: Option<RunningRefresh>,
     outage: Outage,
     prompts: Prompts,
+    challenges: Challenges,
     budget: Budget,
     /// False until the first refresh or change by the application.
     touched: bool,
@@ -201,8 +204,7 @@ impl State {
     /// Notes that the application has changed the tokens, the source or its credentials.
     pub(crate) fn note_change(&mut self, now: Instant) {
         self.outage.end(now);
-        self.prompts = Prompts::default();
-        self.budget = Budget::default();
+        (self.prompts, self.challenges, self.budget) = Default::default();
         self.succession.note_change(self.refresh.is_some());
     }
 
@@ -212,6 +214,10 @@ impl State {
 
     pub(crate) fn prompts(&mut self) -> &mut Prompts {
         &mut self.prompts
+    }
+
+    pub(crate) fn challenges(&mut self) -> &mut Challenges {
+        &mut self.challenges
     }
 
     /// Notes that the program itself asks for a refresh, which may prompt at once.
@@ -232,9 +238,6 @@ impl State {
     /// Keeps `tokens` for the next request to the source, and returns those that they replace.
     /// Calls go on with the current token.
     pub(crate) fn keep(&mut self, tokens: CachedTokens, basis: Basis) -> Option<CachedTokens> {
-        if basis == Basis::NewLogin {
-            self.prompts = Prompts::default();
-        }
         self.succession.note_tokens(basis);
         self.keep_in_login(tokens)
     }
@@ -269,7 +272,7 @@ impl State {
     pub(crate) fn end_login(&mut self, why: TokenError) {
         self.succession.log_out(why.clone());
         self.install(None, None);
-        self.refusal = Some(why);
+        (self.refusal, self.challenges) = (Some(why), Challenges::default());
     }
 
     /// Forgets tokens that are withheld already, and whose login has ended. Any stored token will now do.
@@ -298,7 +301,9 @@ impl State {
             let issued = age.and_then(|age| now.checked_sub(age));
             self.succession.link(self.token(), &token, issued, (now, wall));
             let left = token.expires_at().and_then(|at| at.duration_since(wall).ok());
-            token.origin(|own| own.expires = left.and_then(|left| now.checked_add(left)));
+            let expires = left.and_then(|left| now.checked_add(left));
+            let unchallenged = !self.challenges.note_token() || origin == Provenance::Adopted;
+            token.origin(|own| (own.expires, own.unchallenged) = (expires, unchallenged));
             if origin == Provenance::IssuedAfterRejection {
                 self.budget.charge(token.clone(), now);
             }
@@ -322,7 +327,7 @@ impl State {
     pub(crate) fn log_out(&mut self) -> Option<CachedTokens> {
         self.end_refresh(Outcome::Done(Err(TokenError::bare(TokenErrorKind::LoggedOut))));
         self.succession.log_out(TokenError::new(TokenErrorKind::LoggedOut, "the login has ended"));
-        (self.budget, self.prompts) = Default::default();
+        (self.challenges, self.budget) = Default::default();
         let held = self.tokens.take();
         self.install(None, None);
         held
@@ -338,7 +343,7 @@ impl State {
         self.refusal = None;
         self.touched = true;
         self.outage = Outage::default();
-        self.prompts.note_token();
+        self.prompts = Prompts::default();
     }
 
     pub(crate) fn begin_refresh(&mut self, reason: Option<TokenRefreshReason>) -> SharedOutcome {

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use tokio::sync::SetOnce;
 
-use crate::provider::Replacement;
-use crate::token::{Membership, TokenError};
+use crate::provider::{Need, Replacement};
+use crate::token::TokenError;
 
 /// How a refresh ended, for those who waited.
 #[derive(Clone)]
@@ -15,6 +15,8 @@ pub(crate) enum Outcome {
     Undecided,
     /// Only a login would help, and this refresh could not ask a person.
     NeedsLogin,
+    /// It has tried for the claims of a challenge, in vain. That says nothing of a refresh without them.
+    Unmet(Option<TokenError>),
 }
 
 pub(crate) struct Ending {
@@ -34,10 +36,12 @@ pub(crate) enum Waiter {
 }
 
 impl Waiter {
-    pub(crate) async fn wait(self, membership: &Membership) -> Outcome {
+    pub(crate) async fn wait(self, need: &Need) -> Outcome {
         let (Self::ForAnswer(outcome) | Self::ForEnd(outcome)) = &self;
         let Ending { outcome, prompted } = outcome.wait().await;
-        membership.terms(|terms| terms.prompted |= prompted);
+        let was_for_others =
+            matches!(outcome, Outcome::Unmet(_)) && need.demand.challenge.is_none();
+        need.membership.terms(|terms| terms.prompted |= *prompted && !was_for_others);
         if matches!(self, Self::ForAnswer(_)) { outcome.clone() } else { Outcome::Undecided }
     }
 }

@@ -16,8 +16,8 @@ use tokio::time::{Instant, sleep};
 use tonic::body::Body;
 use tonic::{Code, Status};
 use tonic_reauth::*;
-use tower::Layer as _;
 use tower::util::BoxCloneSyncService;
+use tower::{Layer as _, Service as _, ServiceExt as _};
 
 use super::scripted::{Channel, call, call_once, feed, kind};
 
@@ -28,6 +28,10 @@ const PERSON_TAKES: Duration = Duration::from_secs(20);
 fn wants_claims() -> String {
     let claims = STANDARD.encode(CLAIMS);
     format!(r#"Bearer realm="", error="insufficient_claims", claims="{claims}""#)
+}
+
+fn request(method: &str) -> http::Request<Body> {
+    http::Request::post(format!("/a.Service/{method}")).body(Body::empty()).unwrap()
 }
 
 /// Where a refusal has its challenge.
@@ -197,24 +201,35 @@ async fn what_no_token_can_help_goes_to_the_caller_at_once_with_no_refresh() {
 #[tokio::test(start_paused = true)]
 async fn permission_denied_is_a_rejection_if_the_token_is_called_invalid() {
     for place in PLACES {
-        let is_rejection = |code, message: &str| code == Code::Unauthenticated || message == "old";
-        let classified = |layer: AuthLayer| layer.classifier(is_rejection);
-        let set_up = |state: &mut State| state.place = place;
-        for (world, channel) in
-            [World::start(set_up).await, World::with(set_up, |own| own, classified).await]
-        {
-            world.rule(|_, token| (token == "1").then(|| (Code::PermissionDenied, INVALID.into())));
-            call(&channel, "Good").await.unwrap();
-            assert_eq!(world.take(), ["1 2", "refresh"], "{place:?}");
+        let (world, channel) = World::start(|state| state.place = place).await;
+        world.rule(|_, token| (token == "1").then(|| (Code::PermissionDenied, INVALID.into())));
+        call(&channel, "Good").await.unwrap();
+        assert_eq!(world.take(), ["1 2", "refresh"], "{place:?}");
 
-            world.rule(|_, token| (token == "2").then(|| (Code::PermissionDenied, INVALID.into())));
-            feed(&channel).next().await.unwrap().unwrap();
-            assert_eq!(world.take(), ["2 3", "refresh"], "{place:?}");
+        world.rule(|_, token| (token == "2").then(|| (Code::PermissionDenied, INVALID.into())));
+        feed(&channel).next().await.unwrap().unwrap();
+        assert_eq!(world.take(), ["2 3", "refresh"], "{place:?}");
 
-            world.rule(|_, _| Some((Code::PermissionDenied, "Bearer".into())));
-            assert_eq!(call(&channel, "Good").await.unwrap_err().code(), Code::PermissionDenied);
-            assert_eq!(world.take(), ["3", ""], "{place:?}");
-        }
+        world.rule(|_, _| Some((Code::PermissionDenied, "Bearer".into())));
+        assert_eq!(call(&channel, "Good").await.unwrap_err().code(), Code::PermissionDenied);
+        assert_eq!(world.take(), ["3", ""], "{place:?}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_classifier_decides_alone_unless_the_server_says_that_no_token_helps() {
+    use Code::{PermissionDenied as Denied, Unauthenticated};
+    const LACKING: &str = r#"Bearer error="insufficient_scope""#;
+    for (chosen, code, challenge, asked) in [
+        (Unauthenticated, Denied, INVALID, ""),
+        (Unauthenticated, Unauthenticated, LACKING, ""),
+        (Denied, Denied, LACKING, "refresh"),
+    ] {
+        let classified = |layer: AuthLayer| layer.classifier(move |code, _| code == chosen);
+        let (world, channel) = World::with(|_| (), |own| own, classified).await;
+        world.rule(move |_, token| (token == "1").then(|| (code, challenge.into())));
+        assert_eq!(call(&channel, "Good").await.is_ok(), !asked.is_empty());
+        assert_eq!(world.take()[1], asked);
     }
 }
 
@@ -224,7 +239,7 @@ async fn calls_and_streams_get_a_token_with_the_claims_from_one_refresh() {
         let (world, channel) = World::start(|state| state.place = place).await;
         world.want_claims(0);
         try_join_all((0..3).map(|_| call(&channel, "Strict"))).await.unwrap();
-        assert_eq!(world.take(), ["1 1 1 2+ 2+ 2+", "refresh+"], "{place:?}");
+        assert_eq!(world.take(), ["1 2+ 2+ 2+", "refresh+"], "{place:?}");
 
         let (world, channel) = World::start(|state| state.place = place).await;
         world.want_claims(0);
@@ -241,6 +256,90 @@ async fn a_new_token_that_lacks_the_claims_is_not_taken_for_a_late_one() {
     call(&channel, "Strict").await.unwrap();
     assert_eq!(world.take(), ["1 2 3+", "refresh refresh+"]);
     assert!(began.elapsed() < Duration::from_millis(100));
+
+    // The call waits for a person even then.
+    let (world, channel) = World::start(needs_person).await;
+    world.want_claims(1);
+    call(&channel, "Strict").await.unwrap();
+    assert_eq!(world.take()[1], "refresh refresh+ login+");
+}
+
+fn needs_person(state: &mut State) {
+    (state.interactive, state.refuses) = (true, vec!["refresh+"]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_call_that_has_joined_an_ordinary_refresh_asks_for_its_claims_at_once() {
+    let (world, channel) = World::start(|_| ()).await;
+    world.rule(|method, token| match (method, token) {
+        ("Good", "1") => Some((Code::Unauthenticated, INVALID.into())),
+        ("Strict", "1" | "2") => Some((Code::Unauthenticated, wants_claims())),
+        _ => None,
+    });
+    // It is sent while the token is still handed out, and answered after the refresh has begun.
+    let strict = channel.clone().ready_oneshot().await.unwrap().call(request("Strict"));
+    let strict = async {
+        sleep(Duration::from_millis(1)).await;
+        strict.await
+    };
+    let good = call(&channel, "Good");
+    let began = Instant::now();
+    tokio::try_join!(strict, good).unwrap();
+    assert_eq!(world.take(), ["1 1 2 2 3+", "refresh refresh+"]);
+    assert!(began.elapsed() < Duration::from_millis(100));
+}
+
+#[tokio::test(start_paused = true)]
+async fn claims_that_change_nothing_cost_no_more_than_any_refusal() {
+    let mut counts = Vec::new();
+    for challenge in [INVALID.to_owned(), wants_claims()] {
+        let (world, channel) = World::start(|_| ()).await;
+        world.rule(move |_, _| Some((Code::Unauthenticated, challenge.clone())));
+        let staggered = (0..20).map(async |index| {
+            sleep(Duration::from_millis(200) * index).await;
+            call(&channel, "Good").await.unwrap_err()
+        });
+        join_all(staggered).await;
+        counts.push(world.state().asked.len());
+    }
+    assert!(counts[1] <= counts[0] + 1, "{counts:?}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_login_that_does_not_meet_the_challenge_is_not_asked_for_again_at_once() {
+    let (world, channel) = World::start(needs_person).await;
+    world.rule(|_, _| Some((Code::Unauthenticated, wants_claims())));
+    let began = Instant::now();
+    while began.elapsed() < Duration::from_secs(190) {
+        call(&channel, "Strict").await.unwrap_err();
+        sleep(Duration::from_secs(1)).await;
+    }
+    assert_eq!(world.take()[1].matches("login").count(), 2);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_login_that_has_met_one_challenge_does_not_put_off_the_next() {
+    let (world, channel) = World::start(needs_person).await;
+    for revoked in 0..3 {
+        world.want_claims(if revoked == 0 { 0 } else { revoked * 2 });
+        call(&channel, "Strict").await.unwrap();
+    }
+    assert_eq!(world.take()[1].matches("login+").count(), 3);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_refresh_that_is_put_off_still_has_the_claims() {
+    let store = store::MemoryStore::new();
+    let stored = CachedTokens::new("1").with_refresh_token("refresh");
+    store::TokenStore::save(&store, "a", &stored).await.unwrap();
+    let stored = |own: TokenManagerBuilder| own.store(store, "a").refresh_token_rotates(true);
+    let (world, channel) = World::with(|state| state.issued = 1, stored, |own| own).await;
+    world.want_claims(0);
+    call_once(&channel, "Strict").await.unwrap_err();
+    sleep(Duration::from_secs(1)).await;
+    assert_eq!(world.take(), ["1", ""]);
+    call_once(&channel, "Strict").await.unwrap();
+    assert_eq!(world.take(), ["2+", "refresh+"]);
 }
 
 #[tokio::test(start_paused = true)]
@@ -254,17 +353,24 @@ async fn the_call_after_one_that_cannot_be_replayed_has_the_claims() {
 
 #[tokio::test(start_paused = true)]
 async fn claims_that_need_a_person_lead_to_one_prompt_which_other_calls_do_not_await() {
-    let (world, channel) =
-        World::start(|state| (state.interactive, state.refuses) = (true, vec!["refresh+"])).await;
-    world.want_claims(0);
-    let (strict, ()) = tokio::join!(call(&channel, "Strict"), async {
-        sleep(Duration::from_secs(1)).await;
-        let began = Instant::now();
-        call(&channel, "Good").await.unwrap();
-        assert!(began.elapsed().is_zero());
-    });
-    strict.unwrap();
-    assert_eq!(world.take(), ["1 1 2+", "refresh+ login+"]);
+    for is_replayed in [true, false] {
+        let (world, channel) = World::start(needs_person).await;
+        world.want_claims(0);
+        let strict = async {
+            if !is_replayed {
+                call_once(&channel, "Strict").await.unwrap_err();
+                sleep(2 * PERSON_TAKES).await;
+            }
+            call(&channel, "Strict").await.unwrap();
+        };
+        tokio::join!(strict, async {
+            sleep(Duration::from_secs(1)).await;
+            let began = Instant::now();
+            call(&channel, "Good").await.unwrap();
+            assert!(began.elapsed().is_zero());
+        });
+        assert_eq!(world.take(), ["1 1 2+", "refresh+ login+"]);
+    }
 }
 
 #[tokio::test(start_paused = true)]
@@ -284,7 +390,9 @@ async fn claims_that_cannot_be_had_cost_other_calls_neither_the_login_nor_a_wait
             sleep(Duration::from_secs(3)).await;
         }
         let [_, asked] = world.take();
-        assert!(asked.matches("refresh+").count() <= 15, "{asked}");
+        // Each refresh that gives a token follows one try with the claims.
+        let count = |grant| asked.split(' ').filter(|&own| own == grant).count();
+        assert!(count("refresh") <= 15 && count("refresh+") <= count("refresh"), "{asked}");
         if interactive {
             assert_eq!(asked.matches("login").count(), usize::from(policy != Raise), "{asked}");
         }

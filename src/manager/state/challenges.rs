@@ -1,0 +1,68 @@
+//! The claims that servers ask for, from a call's rejection to the refresh that tries for them.
+
+use tokio::time::Instant;
+
+use super::prompts::PAUSES;
+use crate::challenge::ClaimsChallenge;
+use crate::token::{Token, Verdict};
+
+#[derive(Default)]
+pub(crate) struct Challenges {
+    /// For the next refresh that a call starts.
+    wanted: Option<ClaimsChallenge>,
+    /// Whether a refresh has tried for claims since the last token came.
+    tried: bool,
+    last_prompt: Option<Box<Prompt>>,
+}
+
+/// A prompt for claims. If it was in vain, it puts the next such prompt off, and no other.
+struct Prompt {
+    in_a_row: u32,
+    ended: Instant,
+    token: Option<Token>,
+    /// Whether a server has challenged that token too.
+    was_challenged: bool,
+}
+
+impl Prompt {
+    fn was_in_vain(&self) -> bool {
+        self.token.as_ref().is_none_or(|own| self.was_challenged && !own.has(Verdict::Helped))
+    }
+}
+
+impl Challenges {
+    pub(crate) fn want(&mut self, claims: &ClaimsChallenge, rejected: &Token) {
+        self.wanted = Some(claims.clone());
+        if let Some(last) = &mut self.last_prompt {
+            last.was_challenged |= last.token.as_ref() == Some(rejected);
+        }
+    }
+
+    pub(crate) fn begin_refresh(&mut self) -> Option<ClaimsChallenge> {
+        self.wanted.take().inspect(|_| self.tried = true)
+    }
+
+    /// Calls that joined the refresh have failed with it, so the next one is an ordinary one.
+    pub(crate) fn note_unmet(&mut self) {
+        self.wanted = None;
+    }
+
+    /// Returns whether claims had been tried for. A call that still lacks them will say so again.
+    pub(crate) fn note_token(&mut self) -> bool {
+        self.wanted = None;
+        std::mem::take(&mut self.tried)
+    }
+
+    pub(crate) fn note_prompt(&mut self, token: Option<Token>, ended: Instant) {
+        let in_a_row = self.vain_prompt().map_or(1, |last| last.in_a_row.saturating_add(1));
+        self.last_prompt = Some(Box::new(Prompt { in_a_row, ended, token, was_challenged: false }));
+    }
+
+    pub(crate) fn may_prompt(&self, now: Instant) -> bool {
+        self.vain_prompt().is_none_or(|last| last.ended + PAUSES.delay(last.in_a_row) <= now)
+    }
+
+    fn vain_prompt(&self) -> Option<&Prompt> {
+        self.last_prompt.as_deref().filter(|last| last.was_in_vain())
+    }
+}
