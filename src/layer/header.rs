@@ -87,6 +87,18 @@ impl HeaderFormat {
         matches!(&self.0, Kind::Bearer(name) | Kind::Bare(name) if name == AUTHORIZATION)
     }
 
+    /// Takes off what [`is_set`](Self::is_set) finds.
+    #[cfg(feature = "reqwest-middleware")]
+    pub(crate) fn remove(&self, headers: &mut HeaderMap) {
+        match &self.0 {
+            Kind::Bearer(name) | Kind::Bare(name) => _ = headers.remove(name),
+            Kind::Custom(custom) => {
+                let last = custom.last.load();
+                last.iter().flat_map(|own| own.1.keys()).for_each(|name| _ = headers.remove(name));
+            }
+        }
+    }
+
     /// Whether the caller has set the header. A custom format knows its names after its first token.
     #[inline]
     pub(crate) fn is_set(&self, headers: &HeaderMap) -> bool {

@@ -28,4 +28,4 @@ pub use self::future::ResponseFuture;
 pub use self::header::HeaderFormat;
 pub use self::service::AuthService;
 #[cfg(feature = "reqwest-middleware")]
-pub(crate) use self::{header::Owner, replay::Limit, replay::Tape};
+pub(crate) use self::{header::Owner, replay::Limit, replay::Tape, transport::Unsent};

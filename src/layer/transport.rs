@@ -84,7 +84,7 @@ pub(super) fn into_status(error: impl Into<BoxError>) -> Status {
 
 /// How an attempt failed before the server could see it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Unsent {
+pub(crate) enum Unsent {
     /// The connection was closing, or the server refused the stream.
     Refused,
     /// The server closed the connection with an error, which this very request may have caused.
@@ -95,22 +95,23 @@ pub(super) enum Unsent {
 impl Unsent {
     /// `None` if the server may have acted on the attempt.
     pub(super) fn find(failure: &Status) -> Option<Self> {
-        causes(failure).find_map(|error| {
-            if let Some(error) = error.downcast_ref::<h2::Error>().filter(|own| own.is_remote()) {
-                // h2 gives a GOAWAY only to the streams beyond its last one, which HTTP/2 says were not
-                // processed.
-                return match (error.is_go_away(), error.reason()?) {
-                    (true, Reason::NO_ERROR) | (false, Reason::REFUSED_STREAM) => {
-                        Some(Self::Refused)
-                    }
-                    (is_go_away, _) => is_go_away.then_some(Self::Blamed),
-                };
-            }
-            // hyper cancels only what it has not sent.
-            let cancelled = error.downcast_ref().is_some_and(hyper::Error::is_canceled);
-            let no_connection = error.is::<tonic::ConnectError>().then_some(Self::NoConnection);
-            no_connection.or(cancelled.then_some(Self::Refused))
-        })
+        causes(failure).find_map(Self::shown_by)
+    }
+
+    /// What one of a failure's causes says.
+    pub(crate) fn shown_by(error: &(dyn Error + 'static)) -> Option<Self> {
+        if let Some(error) = error.downcast_ref::<h2::Error>().filter(|own| own.is_remote()) {
+            // h2 gives a GOAWAY only to the streams beyond its last one, which HTTP/2 says were not
+            // processed.
+            return match (error.is_go_away(), error.reason()?) {
+                (true, Reason::NO_ERROR) | (false, Reason::REFUSED_STREAM) => Some(Self::Refused),
+                (is_go_away, _) => is_go_away.then_some(Self::Blamed),
+            };
+        }
+        // hyper cancels only what it has not sent.
+        let cancelled = error.downcast_ref().is_some_and(hyper::Error::is_canceled);
+        let no_connection = error.is::<tonic::ConnectError>().then_some(Self::NoConnection);
+        no_connection.or(cancelled.then_some(Self::Refused))
     }
 }
 

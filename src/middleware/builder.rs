@@ -5,10 +5,10 @@ use std::time::Duration;
 use http::{HeaderMap, StatusCode};
 use reqwest::{Request, Url};
 
-use super::failure;
+use super::client::IsOurs;
 use super::handler::AuthMiddleware;
 use super::origins::Origins;
-use super::redirect::{self, ByClient, Redirects};
+use super::redirect::{self, Redirects};
 use super::settings::Settings;
 use crate::layer::{HeaderFormat, Limit};
 use crate::provider::CurrentTokenProvider;
@@ -62,8 +62,8 @@ impl AuthMiddlewareBuilder {
     /// request. `is_rejection` gets each response's status and headers, before any redirect is
     /// followed. By default only 401 is a rejection.
     ///
-    /// The server's `WWW-Authenticate` still counts, as for
-    /// [`AuthLayer::classifier`](crate::AuthLayer::classifier).
+    /// The server's `WWW-Authenticate` still counts. A 400 or 403 that calls the token invalid is
+    /// shown to the function as 401 too, and a 401 that says that no token helps is no rejection.
     ///
     /// ```
     /// # fn set(auth: tonic_reauth::AuthMiddlewareBuilder) -> tonic_reauth::AuthMiddlewareBuilder {
@@ -128,7 +128,7 @@ impl AuthMiddlewareBuilder {
 
     /// Sets which redirects are followed, in place of the client's own policy. `follows` gets the
     /// redirect's status, the address that sent it, and the address that it names. If it returns
-    /// false, the caller gets the redirect response. It may be asked twice about one redirect.
+    /// false, the caller gets the redirect response. It may be asked more than once.
     ///
     /// ```
     /// # fn set(auth: tonic_reauth::AuthMiddlewareBuilder) -> tonic_reauth::AuthMiddlewareBuilder {
@@ -169,17 +169,11 @@ impl AuthMiddlewareBuilder {
         redirects.default_credentials = redirect::default_credentials(&client);
         // The client would not show a redirect to the classifier, or take any other header off.
         let is_plain = settings.classifier.is_none() && settings.header.is_authorization();
-        let by_client = if is_plain && !redirects.default_credentials.is_empty() {
-            ByClient::Leaving
-        } else {
-            client = failure::mark_unsent(client, origins.clone());
-            ByClient::None
-        };
-        let policy = redirects.clone().for_client(origins.clone(), by_client);
-        Ok((
-            client.redirect(policy).build()?,
-            AuthMiddleware { account, origins, settings, redirects },
-        ))
+        let may_leave = is_plain && !redirects.default_credentials.is_empty();
+        let (policy, is_ours) =
+            (redirects.clone().for_client(origins.clone(), may_leave), IsOurs::default());
+        let client = is_ours.detect(client).redirect(policy).build()?;
+        Ok((client, AuthMiddleware { account, origins, settings, redirects, is_ours }))
     }
 }
 

@@ -2,11 +2,12 @@
 
 use std::io;
 
-use http::{Extensions, HeaderName, HeaderValue};
+use http::{Extensions, HeaderName, HeaderValue, StatusCode};
 use reqwest::{Request, Response};
 use reqwest_middleware::{Error, Next, Result};
 use tokio::time::Instant;
 
+use super::client::{self, IsOurs};
 use super::failure;
 use super::origins::{Origin, same_origin};
 use super::redirect::address_of;
@@ -15,7 +16,7 @@ use super::spare::Spare;
 use crate::challenge;
 use crate::layer::{Limit, Owner};
 use crate::recovery::{Event, Rejection};
-use crate::retry::{Attempt, NoReplay, Retry, Route, Stop};
+use crate::retry::{Attempt, NoReplay, Replayable, Retry, Route, Stop};
 use crate::rt;
 use crate::token::{TokenErrorKind, TokenRefreshReason};
 
@@ -24,6 +25,7 @@ const REASON: TokenRefreshReason = TokenRefreshReason::TransportUnauthenticated;
 /// What all requests of one chain share.
 pub(super) struct Exchange<'a> {
     pub(super) settings: &'a Settings,
+    pub(super) is_ours: &'a IsOurs,
     pub(super) extensions: &'a mut Extensions,
     pub(super) next: Next<'a>,
     pub(super) deadline: Option<Instant>,
@@ -32,13 +34,15 @@ pub(super) struct Exchange<'a> {
     pub(super) takes_token: bool,
     /// The client's default credentials, once the chain has left its first origin.
     pub(super) withheld: &'a [HeaderName],
+    /// The redirects that our client has followed in the last attempt.
+    pub(super) followed: Vec<StatusCode>,
 }
 
 /// What an attempt's result says of its token.
 enum Outcome {
     Accepted,
     Unchecked,
-    Rejected { may_replay: bool },
+    Rejected(Rejection),
     Unsent,
 }
 
@@ -52,7 +56,10 @@ impl Exchange<'_> {
         for name in self.withheld {
             request.headers_mut().entry(name).or_insert(HeaderValue::from_static(""));
         }
-        self.next.clone().run(request, self.extensions).await
+        let result;
+        (result, self.followed) =
+            client::watch(self.next.clone().run(request, self.extensions)).await;
+        result
     }
 
     pub(super) async fn send(
@@ -62,7 +69,7 @@ impl Exchange<'_> {
         origin: &Origin,
         route: Route,
     ) -> Result<Response> {
-        let (deadline, mut retry) = (self.deadline, None);
+        let (deadline, mut retry, mut unsent_since) = (self.deadline, None, None);
         let start_retry = || Retry::new(route.clone(), deadline);
         let newest = match route.account.current_token() {
             Some(token) => token,
@@ -81,68 +88,89 @@ impl Exchange<'_> {
         let off =
             route.limits.max_retries == Some(0) || self.extensions.get::<NoReplay>().is_some();
         spare.record(&mut request, if off { Limit::Nothing } else { self.settings.replay_limit });
-        let mut attempt = Attempt::first(newest, &route, spare.replayable());
+        let is_sure = spare.is_sure_to_be_kept()
+            && (!spare.is_upload() || self.settings.is_safe_to_repeat(spare.request()));
+        let replayable = if is_sure { Replayable::Yes } else { Replayable::No };
+        let mut attempt = Attempt::first(newest, &route, replayable);
         loop {
             let applied =
                 self.settings.header.apply(attempt.token(), self.owner, request.headers_mut());
             self.takes_token = applied.map_err(Error::middleware)?;
-            let result = self.pass_on(request).await;
+            let mut result = self.pass_on(request).await;
             if !self.takes_token {
                 return result;
             }
-            let (outcome, hold) = match self.judge(&result, spare, origin) {
+            let outcome = self.judge(&result, spare, origin);
+            // It lives until the request has been rewound.
+            let hold;
+            let next = match outcome {
                 Outcome::Accepted => {
                     attempt.note_accepted(&route.account, &route.name);
                     return result;
                 }
                 Outcome::Unchecked => return result,
-                outcome => (outcome, spare.hold()),
-            };
-            let retry = retry.get_or_insert_with(start_retry);
-            let next = match outcome {
-                Outcome::Rejected { may_replay } => {
-                    let headers = result.as_ref().ok().map(Response::headers);
-                    let is_final = !may_replay || hold.is_none();
-                    let how = Rejection {
-                        is_final,
-                        cut: false,
-                        claims: headers.and_then(challenge::claims),
-                    };
+                Outcome::Rejected(mut how) => {
+                    hold = spare.hold();
+                    how.is_final |= hold.is_none();
+                    result =
+                        if how.is_final { result.map_err(failure::explain_cut) } else { result };
+                    let retry = retry.get_or_insert_with(start_retry);
                     before(deadline, retry.after_rejection(&attempt, REASON, how)).await?
                 }
-                _ if hold.is_none() => return result,
-                _ => before(deadline, retry.after_unsent(&attempt, Event::Unsent)).await?,
+                Outcome::Unsent => {
+                    hold = spare.hold();
+                    if hold.is_none() || (unsent_since.is_none() && !origin.was_reached()) {
+                        return result;
+                    }
+                    let since = *unsent_since.get_or_insert_with(Instant::now);
+                    let retry = retry.get_or_insert_with(start_retry);
+                    let next =
+                        before(deadline, retry.after_unsent(&attempt, Event::Unsent)).await?;
+                    // The account alone would not remember this, since any other origin's success ends its troubles.
+                    if next.is_err() && since.elapsed() >= route.limits.patience {
+                        origin.set_reached(false);
+                    }
+                    next
+                }
             };
             (attempt, request) = match next.map(|next| (next, spare.rewind())) {
                 Ok((next, Some(again))) => (next, again),
                 Err(Stop::Provider(error)) => return Err(Error::middleware(error)),
-                _ if matches!(outcome, Outcome::Unsent) => return result,
-                _ => return result.map_err(failure::explain_cut),
+                _ => return result,
             };
         }
     }
 
     fn judge(&self, result: &Result<Response>, spare: &Spare, origin: &Origin) -> Outcome {
-        let request = spare.request();
+        let (request, is_ours) = (spare.request(), self.is_ours.get());
         let response = match result {
-            Ok(response) => response,
-            Err(error) if failure::is_unsent(error, request.url()) && origin.was_reached() => {
+            Err(_) if !self.followed.is_empty() => return Outcome::Accepted,
+            Err(error) if failure::is_unsent(error) && is_ours => {
                 return Outcome::Unsent;
             }
-            Err(error) if spare.has_body() && failure::is_cut_off(error) => {
+            Err(error) if failure::is_cut_off(error) && spare.is_upload() => {
                 tracing::debug!(reason = %REASON, "an upload was cut off, perhaps for its token");
-                return Outcome::Rejected { may_replay: self.settings.is_safe_to_repeat(request) };
+                let is_final = !self.settings.is_safe_to_repeat(request);
+                return Outcome::Rejected(Rejection {
+                    is_final,
+                    is_guess: true,
+                    ..Rejection::default()
+                });
             }
             Err(_) => return Outcome::Unchecked,
+            Ok(response) => response,
         };
-        origin.note_reached();
-        let (sent, answered) = (request.url(), address_of(response, request));
+        origin.set_reached(true);
+        let (sent, answered, status) =
+            (request.url(), address_of(response, request), response.status());
         if same_origin(sent, answered) && self.settings.is_rejection(response) {
-            tracing::debug!(reason = %REASON, "token rejected with HTTP {}", response.status().as_u16());
-            // Either the client has followed a redirect, or a later middleware has changed the address.
+            tracing::debug!(reason = %REASON, "token rejected with HTTP {}", status.as_u16());
+            // With our client, that is the work of a later middleware, and not of a redirect.
             let has_moved = (sent.path(), sent.query()) != (answered.path(), answered.query());
-            Outcome::Rejected { may_replay: !has_moved || request.method().is_safe() }
-        } else if response.status().is_server_error() {
+            let is_final = has_moved && !is_ours;
+            let claims = challenge::claims(response.headers());
+            Outcome::Rejected(Rejection { is_final, claims, ..Rejection::default() })
+        } else if status.is_server_error() {
             // A proxy can send its own errors without having looked at the token.
             Outcome::Unchecked
         } else {

@@ -6,6 +6,7 @@ use reqwest::{Request, Response};
 use reqwest_middleware::{Error, Middleware, Next, Result};
 use tokio::time::Instant;
 
+use super::client::IsOurs;
 use super::exchange::Exchange;
 use super::origins::{Origins, same_origin};
 use super::redirect::{self, Redirects, address_of};
@@ -35,6 +36,7 @@ pub struct AuthMiddleware {
     pub(super) origins: Origins,
     pub(super) settings: Settings,
     pub(super) redirects: Redirects,
+    pub(super) is_ours: IsOurs,
 }
 
 #[async_trait::async_trait]
@@ -57,8 +59,18 @@ impl Middleware for AuthMiddleware {
         let deadline = request.timeout().and_then(|&timeout| Instant::now().checked_add(timeout));
         // Decided once for the chain, because a redirect to another origin takes the caller's header off.
         let takes_token = !settings.header.is_set(request.headers());
-        let mut exchange =
-            Exchange { settings, extensions, next, deadline, owner, takes_token, withheld: &[] };
+        let (is_ours, withheld, followed) = (&self.is_ours, &[], Vec::new());
+        let mut exchange = Exchange {
+            settings,
+            is_ours,
+            extensions,
+            next,
+            deadline,
+            owner,
+            takes_token,
+            withheld,
+            followed,
+        };
         for _ in 0..=self.redirects.max {
             let mut spare = Spare::of(&mut request);
             let response = match self.origins.find(request.url()).filter(|_| exchange.takes_token) {
@@ -74,15 +86,21 @@ impl Middleware for AuthMiddleware {
             let is_rejection = || self.origins.contains(from) && settings.is_rejection(&response);
             let to = self.redirects.target(&response, from).filter(|_| !is_rejection());
             let Some(to) = to else { return Ok(response) };
-            let passed = [from, &to];
-            exchange.takes_token &= passed.iter().all(|url| self.origins.contains(url));
-            if passed.iter().any(|url| !same_origin(url, spare.request().url())) {
+            let mut statuses = std::mem::take(&mut exchange.followed);
+            if statuses.is_empty() && !same_origin(from, spare.request().url()) {
+                // Another client has followed redirects up to here, and has chosen to stop.
+                return Ok(response);
+            }
+            exchange.takes_token &= statuses.is_empty() && self.origins.contains(&to);
+            statuses.push(response.status());
+            let Some((next, has_left)) = redirect::follow(spare, &statuses, to, &settings.header)
+            else {
+                return Ok(response);
+            };
+            if has_left {
                 exchange.withheld = &self.redirects.default_credentials;
             }
-            match redirect::follow(spare, &response, to) {
-                Some(redirected) => request = redirected,
-                None => return Ok(response),
-            }
+            request = next;
         }
         Err(Error::middleware(io::Error::other("too many redirects")))
     }

@@ -14,7 +14,7 @@ pub(super) struct Origins(Arc<[Origin]>);
 
 pub(super) struct Origin {
     url: Url,
-    /// Whether it has ever answered, so that it may come back if it refuses a connection.
+    /// Whether it has answered since it was last given up on, so that it may come back if it refuses a connection.
     reached: AtomicBool,
 }
 
@@ -23,9 +23,9 @@ impl Origin {
         self.reached.load(Relaxed)
     }
 
-    pub(super) fn note_reached(&self) {
-        if !self.was_reached() {
-            self.reached.store(true, Relaxed);
+    pub(super) fn set_reached(&self, reached: bool) {
+        if self.was_reached() != reached {
+            self.reached.store(reached, Relaxed);
         }
     }
 }

@@ -16,8 +16,10 @@ use http::{HeaderName, Method, StatusCode};
 use reqwest::redirect::Policy;
 use reqwest::{ClientBuilder, Request, Response, Url};
 
+use super::client;
 use super::origins::{Origins, same_origin};
 use super::spare::Spare;
+use crate::layer::HeaderFormat;
 
 /// What reqwest keeps from another origin.
 const CREDENTIALS: [HeaderName; 4] =
@@ -33,15 +35,6 @@ pub(super) struct Redirects {
     pub(super) default_credentials: Vec<HeaderName>,
 }
 
-/// Which redirects the client follows by itself, in a chain that begins at a named origin.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum ByClient {
-    None,
-    /// Those to another server that is not named. After one back to a named origin, nothing would show that
-    /// the chain had left.
-    Leaving,
-}
-
 impl Default for Redirects {
     fn default() -> Self {
         Self { max: 10, policy: None, default_credentials: Vec::new() }
@@ -53,20 +46,24 @@ impl Redirects {
         self.max > 0 && self.policy.as_ref().is_none_or(|follows| follows(status, from, to))
     }
 
-    pub(super) fn for_client(self, origins: Origins, by_client: ByClient) -> Policy {
+    /// The client's policy. In a chain that begins at one of `origins`, it follows no redirect, or if it `may_leave`,
+    /// those to another server that is not named.
+    pub(super) fn for_client(self, origins: Origins, may_leave: bool) -> Policy {
         let limited = Policy::limited(self.max);
         Policy::custom(move |attempt| {
-            let (chain, to) = (attempt.previous(), attempt.url());
+            let (status, chain, to) = (attempt.status(), attempt.previous(), attempt.url());
             let Some((first, from)) = chain.first().zip(chain.last()) else {
                 return attempt.stop();
             };
-            let is_leaving = !same_origin(from, to) && !origins.contains(to);
-            let is_its = !origins.contains(first) || (by_client == ByClient::Leaving && is_leaving);
-            if is_its && self.allows(attempt.status(), from, to) {
-                limited.redirect(attempt)
-            } else {
-                attempt.stop()
-            }
+            // Not every release of reqwest takes a change of scheme alone for another server.
+            let server =
+                |url: &Url| (url.host_str().map(str::to_owned), url.port_or_known_default());
+            let leaves = may_leave && server(from) != server(to) && !origins.contains(to);
+            let is_foreign = !origins.contains(first);
+            let follows = (is_foreign || leaves)
+                && self.allows(status, from, to)
+                && (client::note_followed(status) || is_foreign);
+            if follows { limited.redirect(attempt) } else { attempt.stop() }
         })
     }
 
@@ -91,31 +88,37 @@ pub(super) fn address_of<'a>(response: &'a Response, request: &'a Request) -> &'
     if is_unknown { request.url() } else { response.url() }
 }
 
-/// The request that `response` redirects `to` there, if that can be sent.
-pub(super) fn follow(spare: Spare, response: &Response, to: Url) -> Option<Request> {
+/// The request that redirects with these `statuses` have turned `spare` into, if that can be sent `to` there.
+/// Also says whether it has left its origin on the way.
+pub(super) fn follow(
+    spare: Spare,
+    statuses: &[StatusCode],
+    to: Url,
+    format: &HeaderFormat,
+) -> Option<(Request, bool)> {
     let (mut request, lacks_body) = spare.into_request();
-    let becomes_get = match response.status() {
+    let becomes_get = statuses.iter().any(|&status| match status {
         StatusCode::MOVED_PERMANENTLY | StatusCode::FOUND => request.method() == Method::POST,
         StatusCode::SEE_OTHER => request.method() != Method::HEAD,
         _ => false,
-    };
-    // If the client has followed redirects itself, they may have changed the method.
-    let has_moved = !same_origin(request.url(), address_of(response, &request));
+    });
     if becomes_get {
         (*request.method_mut(), *request.body_mut()) = (Method::GET, None);
         for name in [CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, TRANSFER_ENCODING] {
             request.headers_mut().remove(name);
         }
-    } else if lacks_body || (has_moved && !request.method().is_safe()) {
+    } else if lacks_body {
         return None;
     }
-    if has_moved || !same_origin(request.url(), &to) {
+    let has_left = statuses.len() > 1 || !same_origin(request.url(), &to);
+    if has_left {
+        format.remove(request.headers_mut());
         for name in CREDENTIALS.into_iter().chain([HOST]) {
             request.headers_mut().remove(name);
         }
     }
     *request.url_mut() = to;
-    Some(request)
+    Some((request, has_left))
 }
 
 #[cfg(test)]
@@ -139,7 +142,15 @@ mod tests {
         let response = http::Response::builder().status(status).url(url).header(LOCATION, location);
         let response = Response::from(response.body("").ok()?);
         let to = Redirects::default().target(&response, response.url())?;
-        super::follow(Spare::of(&mut request), &response, to)
+        Some(
+            super::follow(
+                Spare::of(&mut request),
+                &[response.status()],
+                to,
+                &HeaderFormat::bearer(),
+            )?
+            .0,
+        )
     }
 
     proptest! {

@@ -12,8 +12,10 @@ use tonic::Status;
 use tonic::body::Body;
 
 use crate::layer::{Limit, Tape};
-use crate::retry::Replayable;
 use crate::rt::Mutex;
+
+/// A body of this size goes out together with its head: it fits a new socket's buffer.
+const ONE_WRITE: usize = 8 * 1024;
 
 pub(super) struct Spare {
     /// It has its body, unless that is a stream.
@@ -31,6 +33,9 @@ enum Kept {
 impl Spare {
     /// A copy for following a redirect. No replay is possible yet.
     pub(super) fn of(request: &mut Request) -> Self {
+        if let Some(empty) = request.body_mut().as_mut().filter(|body| body.is_end_stream()) {
+            *empty = reqwest::Body::default();
+        }
         let stream = request.body_mut().take_if(|body| body.as_bytes().is_none());
         let copy = request.try_clone().expect("only a stream cannot be cloned");
         let spare = Self { request: copy, is_stream: stream.is_some(), kept: Kept::Nothing };
@@ -48,11 +53,8 @@ impl Spare {
             let (tape, frames) = Tape::of_bytes(Body::new(stream), most);
             *request.body_mut() = Some(Upload::body(frames, &size, &brake));
             self.kept = Kept::OnTape { tape, size, is_sure_to_fit, brake };
-        } else {
-            let len = request.body().and_then(reqwest::Body::as_bytes).map_or(0, <[u8]>::len);
-            if matches!(limit, Limit::Streaming(_)) || len <= most {
-                self.kept = Kept::InRequest;
-            }
+        } else if matches!(limit, Limit::Streaming(_)) || self.len() <= most {
+            self.kept = Kept::InRequest;
         }
     }
 
@@ -65,16 +67,18 @@ impl Spare {
         (self.request, self.is_stream)
     }
 
-    pub(super) fn has_body(&self) -> bool {
-        self.is_stream || self.request.body().is_some_and(|body| !body.is_end_stream())
+    /// Whether the server can answer while the body is still being written.
+    pub(super) fn is_upload(&self) -> bool {
+        self.is_stream || self.len() > ONE_WRITE
     }
 
-    /// What is known before the request is sent.
-    pub(super) fn replayable(&self) -> Replayable {
-        match self.kept {
-            Kept::InRequest | Kept::OnTape { is_sure_to_fit: true, .. } => Replayable::Yes,
-            _ => Replayable::No,
-        }
+    /// Zero for a stream.
+    fn len(&self) -> usize {
+        self.request.body().and_then(reqwest::Body::as_bytes).map_or(0, <[u8]>::len)
+    }
+
+    pub(super) fn is_sure_to_be_kept(&self) -> bool {
+        matches!(self.kept, Kept::InRequest | Kept::OnTape { is_sure_to_fit: true, .. })
     }
 
     /// Holds the last attempt's upload up while the result lives, so that it stays within the limit. To end it

@@ -12,7 +12,8 @@ use tokio::io::{AsyncBufReadExt as _, AsyncReadExt as _, AsyncWriteExt as _, Buf
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tonic_reauth::{AuthMiddleware, NoReplay, TokenManager};
 
-use super::site::{client, counting};
+use super::site::{client, client_from, counting};
+use crate::common::{promptly, serve};
 
 const LARGE: usize = 8 * 1024 * 1024;
 
@@ -119,6 +120,7 @@ async fn a_post_is_sent_again_only_if_it_is_marked_safe_and_the_next_one_has_a_n
         let Err(Error::Middleware(error)) = request.send().await else { panic!("{method}") };
         assert!(error.to_string().contains("it may have acted on the request"), "{error}");
         assert!(error.downcast_ref::<reqwest::Error>().unwrap().is_request());
+        assert!(!format!("{error:?}").contains(&uploads.url));
         assert_eq!(uploads.request(method).send().await.unwrap().status(), 200);
         assert_eq!(uploads.counts(), [2, 1]);
     }
@@ -148,7 +150,7 @@ async fn a_restart_is_waited_out_but_not_a_server_that_has_never_answered() {
     let url = format!("http://{address}");
     let auth = AuthMiddleware::builder(counting()).origin(&url).patience(Duration::from_secs(3600));
     let client = client(auth);
-    let post = async || crate::common::promptly(client.post(&url).body("a").send()).await;
+    let post = async || promptly(client.post(&url).body("a").send()).await;
     assert!(post().await.unwrap_err().is_connect());
 
     let first = tokio::spawn(server.clone().listen(socket.listen(8).unwrap()));
@@ -161,4 +163,79 @@ async fn a_restart_is_waited_out_but_not_a_server_that_has_never_answered() {
         tokio::spawn(server.clone().listen(socket.listen(8).unwrap()));
     });
     assert_eq!((response.unwrap().status().as_u16(), server.carried_out.load(SeqCst)), (200, 2));
+}
+
+#[tokio::test]
+async fn an_origin_that_stays_down_is_waited_for_once_though_another_works() {
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let (address, patience) = (listener.local_addr().unwrap(), Duration::from_millis(500));
+    let (down, up) = (format!("http://{address}"), serve(axum::Router::new()).await);
+    let auth = AuthMiddleware::builder(counting()).origin(&down).origin(&up).patience(patience);
+    let (attempts, count) = (Arc::new(AtomicU32::new(0)), Arc::new(Abrupt::default()));
+    let noted = attempts.clone();
+    let note = tower::util::MapRequestLayer::new(move |address| {
+        noted.fetch_add(1, SeqCst);
+        address
+    });
+    let client = client_from(auth, reqwest::Client::builder().connector_layer(note));
+    let server = tokio::spawn(count.listen(listener));
+    client.get(&down).send().await.unwrap();
+    server.abort();
+    server.await.unwrap_err();
+    for round in 0..3 {
+        client.get(&up).send().await.unwrap();
+        attempts.store(0, SeqCst);
+        assert!(client.get(&down).send().await.unwrap_err().is_connect());
+        assert_eq!(attempts.load(SeqCst) > 1, round == 0);
+    }
+}
+
+/// An HTTP/2 server that refuses each stream to `/busy` once, and ends the connection at `/crash`.
+/// It returns its URL, and the bodies that it has read.
+async fn http2() -> (String, Arc<std::sync::Mutex<Vec<Vec<u8>>>>) {
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let url = format!("http://{}", listener.local_addr().unwrap());
+    let bodies = Arc::<std::sync::Mutex<Vec<_>>>::default();
+    let noted = bodies.clone();
+    tokio::spawn(async move {
+        let mut server = h2::server::handshake(listener.accept().await?.0).await?;
+        let mut is_busy = true;
+        while let Some((request, mut reply)) = server.accept().await.transpose()? {
+            let (head, mut chunks) = request.into_parts();
+            if head.uri.path() == "/busy" && std::mem::take(&mut is_busy) {
+                reply.send_reset(h2::Reason::REFUSED_STREAM);
+                continue;
+            }
+            let mut body = Vec::new();
+            let read = async {
+                while let Some(Ok(chunk)) = chunks.data().await {
+                    body.extend(chunk);
+                }
+            };
+            tokio::select! { () = read => {}, _ = server.accept() => break }
+            noted.lock().unwrap().push(body);
+            if head.uri.path() == "/crash" {
+                break;
+            }
+            reply.send_response(http::Response::new(()), true)?;
+        }
+        Ok::<_, tonic_reauth::BoxError>(())
+    });
+    (url, bodies)
+}
+
+#[tokio::test]
+async fn over_http2_a_refused_stream_is_sent_again_and_a_crash_is_no_rejection() {
+    let ((url, bodies), tokens) = (http2().await, counting());
+    let auth = AuthMiddleware::builder(tokens.clone()).origin(&url);
+    let client = client_from(auth, reqwest::Client::builder().http2_prior_knowledge());
+    for path in ["a", "busy"] {
+        let request =
+            client.post(format!("{url}/{path}")).body(reqwest::Body::wrap(path.to_owned()));
+        promptly(request.send()).await.unwrap();
+    }
+    let error = promptly(client.put(format!("{url}/crash")).body("c").send()).await.unwrap_err();
+    assert!(error.is_request() && !error.is_connect(), "{error:?}");
+    assert_eq!(*bodies.lock().unwrap(), [&b"a"[..], b"busy", b"c"]);
+    assert_eq!(tokens.get().await.unwrap().expose(), "1");
 }

@@ -118,19 +118,46 @@ async fn neither_they_nor_the_token_leave_with_another_header_or_a_classifier() 
 }
 
 #[tokio::test]
-async fn a_post_that_the_client_has_turned_into_a_get_is_not_sent_again() {
+async fn a_request_goes_on_as_the_redirects_that_the_client_has_followed_left_it() {
     let (named, other) = (Site::start(None).await, Site::start(None).await);
     let client = client(&[&named.url], with_defaults());
-    let post = async |rest| {
-        let url = format!("{}/303/{}/{rest}", named.url, other.url);
-        client.post(url).body("a").send().await.unwrap().status()
-    };
-    assert_eq!(
-        (post("307/end").await, other.served()),
-        (307.try_into().unwrap(), vec!["GET /307".into()])
-    );
-    assert_eq!(post("302/end").await, 200);
-    assert!(other.served().iter().all(|line| line.starts_with("GET")));
+    for (status, method, body) in [(303, "GET", ""), (307, "POST", "a")] {
+        let url = format!("{}/{status}/{}/307/end", named.url, other.url);
+        assert_eq!(arrives_with(client.post(url).body("a")).await, body);
+        assert_eq!(other.served().len(), 2);
+        let url = format!("{}/{status}/{}/307/{}/end", named.url, other.url, named.url);
+        client.post(url).body("a").send().await.unwrap();
+        assert!(named.served().last().unwrap().starts_with(&format!("{method} /end")));
+        other.served();
+    }
+}
+
+#[tokio::test]
+async fn a_server_that_is_down_at_the_end_of_a_redirect_does_not_have_a_post_carried_out_twice() {
+    let (named, closed) = (Site::start(None).await, tokio::net::TcpSocket::new_v4().unwrap());
+    closed.bind(([127, 0, 0, 1], 0).into()).unwrap();
+    let url = format!("{}/303/http://{}", named.url, closed.local_addr().unwrap());
+    let (unused, middleware) = auth(&[&named.url]).build(reqwest::Client::builder()).unwrap();
+    unused.get(&named.url).send().await.unwrap();
+    let finished = ClientBuilder::new(reqwest::Client::new()).with(middleware).build();
+    let ours = [reqwest::Client::builder(), with_defaults()].map(|own| client(&[&named.url], own));
+    for client in ours.into_iter().chain([finished]) {
+        client.get(&named.url).send().await.unwrap();
+        named.served();
+        assert!(client.post(&url).send().await.unwrap_err().is_connect());
+        assert_eq!(named.served().len(), 1);
+    }
+}
+
+#[tokio::test]
+async fn the_callers_own_value_of_the_tokens_header_stays_behind() {
+    let (named, other) = (site().await, site().await);
+    let format = HeaderFormat::bare_in(HeaderName::from_static("x-key"));
+    let client = client_from(auth(&[&named]).header(format), reqwest::Client::builder());
+    for (to, expected) in [(&named, "mine"), (&other, "")] {
+        let request = client.get(format!("{named}/?{to}")).header("x-key", "mine");
+        assert_eq!(arrives_with(request).await, expected);
+    }
 }
 
 #[tokio::test]
@@ -169,11 +196,6 @@ async fn a_finished_client_that_follows_redirects_does_not_have_a_post_carried_o
         }
     }
     assert_eq!(tokens.get().await.unwrap().expose(), "1");
-
-    // Nor if nothing listens at the other address.
-    let closed = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
-    let error = client.post(format!("{}/303/http://{closed}", named.url)).send().await.unwrap_err();
-    assert!(error.is_connect() && named.served().len() == 1);
 }
 
 #[tokio::test]

@@ -140,7 +140,7 @@ async fn a_route_that_refuses_every_token_is_waited_for_once_whatever_its_id() {
         // Counts the attempts of each request.
         let attempts = Arc::new(Mutex::new(Vec::new()));
         let noted = attempts.clone();
-        let note = move |request: &reqwest::Request| {
+        let note = move |request: &mut reqwest::Request| {
             noted.lock().unwrap().push(request.url().path().to_owned())
         };
         let client = ClientBuilder::new(client).with(middleware).with(Spy(note)).build();
@@ -158,16 +158,29 @@ async fn a_route_that_refuses_every_token_is_waited_for_once_whatever_its_id() {
     .await;
 }
 
+#[tokio::test]
+async fn a_later_middleware_may_change_the_query() {
+    let Rest { grpc, site, .. } = Rest::new().await;
+    let auth = AuthMiddleware::builder(grpc.tokens.clone()).origin(&site.url);
+    let (client, auth) = auth.build(reqwest::Client::builder()).unwrap();
+    let add = |request: &mut reqwest::Request| request.url_mut().set_query(Some("version=2"));
+    let client = ClientBuilder::new(client).with(auth).with(Spy(add)).build();
+    grpc.auth.revoke_tokens();
+    assert_eq!(client.post(&site.url).send().await.unwrap().status(), 200);
+}
+
 struct Spy<F>(F);
 
-impl<F: Fn(&reqwest::Request) + Send + Sync + 'static> reqwest_middleware::Middleware for Spy<F> {
+impl<F: Fn(&mut reqwest::Request) + Send + Sync + 'static> reqwest_middleware::Middleware
+    for Spy<F>
+{
     fn handle<'a: 'f, 'b: 'f, 'c: 'f, 'f>(
         &'a self,
-        request: reqwest::Request,
+        mut request: reqwest::Request,
         extensions: &'b mut http::Extensions,
         next: reqwest_middleware::Next<'c>,
     ) -> futures_util::future::BoxFuture<'f, Result<reqwest::Response, Error>> {
-        (self.0)(&request);
+        (self.0)(&mut request);
         next.run(request, extensions)
     }
 }
