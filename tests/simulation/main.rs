@@ -1,8 +1,8 @@
 //! The real layer, manager and streams in one process, on a paused clock, through drawn trouble.
 //!
-//! A seed draws a [`plan`]. The [`program`] follows it against a [`server`] and an identity [`provider`],
-//! which all write to one [`record`]. The [`judge`] reads only that record and the plan. The same seed
-//! then draws a second, smaller world for the [`feeds`].
+//! A seed draws a [`plan`]. The [`program`] follows it against a [`server`], its [`rest`] side and an
+//! identity [`provider`], which all write to one [`record`]. The [`judge`] reads only that record and the plan. The
+//! same seed then draws a second, smaller world for the [`feeds`].
 //!
 //! `SIMULATION_SEEDS` sets how many seeds run, and `SIMULATION_SEED` the first. It has a process of its own,
 //! because it replaces the wall clock.
@@ -15,6 +15,7 @@ mod plan;
 mod program;
 mod provider;
 mod record;
+mod rest;
 mod server;
 
 use std::collections::BTreeMap;

@@ -31,6 +31,40 @@ pub(crate) enum Method {
     Refuses,
     /// It sends messages, and then rejects every token.
     GreetsAndRefuses,
+    /// It says of every valid token that no other would help.
+    LacksScope,
+    /// It challenges a token that was not asked for with the claims.
+    WantsClaims,
+}
+
+/// How the server says that a token is not valid.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Wording {
+    Plain,
+    /// 403 or `PERMISSION_DENIED`, with `invalid_token`.
+    Forbidden,
+    /// With a challenge for claims, as Entra's resources do after a revocation.
+    Claims,
+    /// Over HTTP, with a redirect.
+    LoginPage,
+    /// Over HTTP, by closing the connection during an upload.
+    Reset,
+}
+
+/// Which requests with claims the identity provider grants.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Grants {
+    All,
+    Logins,
+    None,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Verb {
+    Get,
+    Post,
+    PostStream,
+    PutStream,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -80,11 +114,17 @@ pub(crate) enum Kind {
     Resuming,
     /// A reconnecting stream with no cursor.
     HandOver,
+    /// A plain HTTP request. All calls of its method are the same.
+    Http(Verb),
 }
 
 impl Kind {
     pub(crate) fn is_upload(self) -> bool {
         matches!(self, Self::ClientStream | Self::Bidi)
+    }
+
+    pub(crate) fn is_http(self) -> bool {
+        matches!(self, Self::Http(_))
     }
 
     pub(crate) fn reconnects(self) -> bool {
@@ -115,6 +155,8 @@ pub(crate) struct Plan {
     /// Whether the server ends an open call when its token ends.
     pub(crate) cuts: bool,
     pub(crate) uploads_are_safe: bool,
+    pub(crate) wording: Wording,
+    pub(crate) grants: Grants,
     pub(crate) methods: Vec<Method>,
     pub(crate) spans: Vec<Span>,
     pub(crate) actions: Vec<(u64, Action)>,
@@ -129,7 +171,10 @@ impl Plan {
     pub(crate) fn draw(seed: u64) -> Self {
         use {Method::*, Source::*};
         let random = &mut Rng::with_seed(seed);
-        let odd = one_of(random, &[&[Works][..], &[Works, Refuses], &[Refuses, GreetsAndRefuses]]);
+        let challenges = [Works, LacksScope, WantsClaims];
+        let odd = [&[Works][..], &[Works, Refuses], &[Refuses, GreetsAndRefuses], &challenges];
+        let odd = one_of(random, &odd);
+        let wordings = [Wording::Forbidden, Wording::Claims, Wording::LoginPage, Wording::Reset];
         let others = one_of(random, &[1, 2, 3, 20]);
         let mut plan = Self {
             seed,
@@ -142,6 +187,8 @@ impl Plan {
             headers_first: random.u8(..4) == 0,
             cuts: random.u8(..4) > 0,
             uploads_are_safe: random.bool(),
+            wording: if random.bool() { Wording::Plain } else { one_of(random, &wordings) },
+            grants: one_of(random, &[Grants::All, Grants::All, Grants::Logins, Grants::None]),
             methods: [Works].into_iter().chain((0..others).map(|_| one_of(random, odd))).collect(),
             spans: Vec::new(),
             actions: Vec::new(),
@@ -154,6 +201,7 @@ impl Plan {
         plan.draw_trouble(random, &mut when);
         plan.draw_actions(random, &mut when);
         plan.draw_calls(random, &mut when);
+        plan.draw_transports(random);
         plan
     }
 
@@ -228,6 +276,27 @@ impl Plan {
         }
         let working = (0..self.methods.len()).filter(|&index| self.methods[index] == Method::Works);
         self.calls.extend(working.take(3).map(|method| plain(LAST_CALLS, method)));
+    }
+
+    fn draw_transports(&mut self, random: &mut Rng) {
+        use Verb::*;
+        let share = one_of(random, &[0, 0, 1, 2]);
+        for (index, &method) in self.methods.iter().enumerate() {
+            let kind = Kind::Http(one_of(random, &[Get, Post, PostStream, PutStream]));
+            if random.u8(..2) < share && method != Method::GreetsAndRefuses {
+                let calls = self.calls.iter_mut().filter(|call| call.method == index);
+                calls.for_each(|call| call.kind = kind);
+            }
+        }
+    }
+
+    /// Whether a request that the server has cut off may be sent again.
+    pub(crate) fn is_safe_to_repeat(&self, kind: Kind) -> bool {
+        match kind {
+            Kind::Http(Verb::PutStream) => true,
+            Kind::Http(Verb::Post | Verb::PostStream) => self.uploads_are_safe,
+            _ => false,
+        }
     }
 
     pub(crate) fn spans_at(&self, at: u64) -> impl Iterator<Item = &Span> {

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use futures_util::{StreamExt as _, stream};
+use reqwest_middleware::ClientWithMiddleware;
 use tonic::body::Body;
 use tonic::client::Grpc;
 use tonic::{Request, Response, Status, Streaming};
@@ -17,7 +18,7 @@ use tower::util::BoxCloneSyncService;
 use crate::plan::{Action, END, Kind, Plan};
 use crate::provider::{Provider, Store, User};
 use crate::record::{Occasion, Record, World};
-use crate::{clock, server};
+use crate::{clock, rest, server};
 
 const ACCOUNT: &str = "account";
 
@@ -30,6 +31,7 @@ struct Program {
     store: MemoryStore,
     tokens: TokenManager,
     channel: AuthService<Server>,
+    client: ClientWithMiddleware,
 }
 
 pub(crate) async fn run(plan: Plan) -> Record {
@@ -46,7 +48,8 @@ pub(crate) async fn run(plan: Plan) -> Record {
     let served = world.clone();
     let server = tower::service_fn(move |request| server::call(&served, request));
     let channel = layer.layer(Server::new(server));
-    let program = Program { world: world.clone(), provider, store, tokens, channel };
+    let client = rest::client(&world, tokens.clone());
+    let program = Program { world: world.clone(), provider, store, tokens, channel, client };
 
     for &(at, action) in &world.plan.actions {
         tokio::spawn(program.clone().act(at, action));
@@ -112,8 +115,11 @@ impl Program {
         clock::sleep_until(call.at).await;
         let began = self.world.record().note(Some(index), format!("begins: {call:?}"));
         self.world.record().calls[index].began = Some(began);
-        let result =
-            if call.kind.reconnects() { self.follow(index).await } else { self.read(index).await };
+        let result = match call.kind {
+            Kind::Http(verb) => rest::send(&self.client, index, call, verb).await,
+            Kind::Resuming | Kind::HandOver => self.follow(index).await,
+            _ => self.read(index).await,
+        };
         let shown = result.as_ref().map_err(|status| (status.code(), status.message()));
         let ended = self.world.record().note(Some(index), format!("ends: {shown:?}"));
         self.world.record().calls[index].ended = Some((ended, result));

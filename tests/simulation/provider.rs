@@ -11,7 +11,7 @@ use tonic_reauth::{
 };
 
 use crate::clock;
-use crate::plan::{Source, Trouble};
+use crate::plan::{Grants, Source, Trouble};
 use crate::record::{Occasion, Token, World};
 
 /// The credentials: who logs in next.
@@ -43,8 +43,17 @@ impl Provider {
         let line =
             format!("t{index} for user {user}, login {login}: {occasion:?}, known {known:?}");
         let issued = record.note(None, line);
-        let token =
-            Token { user, login, occasion, issued, known, expires, ends: expires, can_refresh };
+        let token = Token {
+            user,
+            login,
+            occasion,
+            issued,
+            known,
+            expires,
+            ends: expires,
+            can_refresh,
+            has_claims: false,
+        };
         record.tokens.push(token);
 
         let claims = URL_SAFE_NO_PAD.encode(format!(r#"{{"sub":"user-{user}"}}"#));
@@ -56,6 +65,15 @@ impl Provider {
                 String::new()
             })
             .with_lifetime(Duration::from_millis(plan.lifetime))
+    }
+
+    fn log_in(&self, request: &TokenRequest, user: u8, occasion: Occasion) -> CachedTokens {
+        // A service's next token goes on with the login that it has itself begun.
+        let previous =
+            request.previous_token().filter(|_| self.world.plan.source == Source::Service);
+        let previous = previous.map(|text| self.world.record().tokens[index(text)].clone());
+        let same = previous.filter(|own| own.user == user && own.occasion != Occasion::Elsewhere);
+        self.issue(user, same.map(|own| own.login), occasion)
     }
 
     fn refresh(&self, index: usize, occasion: Occasion) -> Result<CachedTokens, SourceError> {
@@ -90,14 +108,23 @@ impl TokenSource for Provider {
             self.world.record().note(None, "the source fails".into());
             return Err(SourceError::transient("the source is down"));
         }
-        if let Some(refresh_token) = request.refresh_token() {
-            return self.refresh(index(refresh_token), occasion);
+        let has_claims = request.claims_challenge().is_some();
+        let grants = plan.grants == Grants::All
+            || (plan.grants == Grants::Logins && request.refresh_token().is_none());
+        if has_claims && !grants {
+            self.world.record().note(None, "the claims are refused".into());
+            return Err(SourceError::rejected("interaction_required"));
         }
-        // A service's next token goes on with the login that it has itself begun.
-        let previous = request.previous_token().filter(|_| plan.source == Source::Service);
-        let previous = previous.map(|text| self.world.record().tokens[index(text)].clone());
-        let same = previous.filter(|own| own.user == user && own.occasion != Occasion::Elsewhere);
-        Ok(self.issue(user, same.map(|own| own.login), occasion))
+        let tokens = match request.refresh_token() {
+            Some(refresh_token) => self.refresh(index(refresh_token), occasion)?,
+            None => self.log_in(&request, user, occasion),
+        };
+        if has_claims {
+            let mut record = self.world.record();
+            record.note(None, "it has the claims".into());
+            record.tokens[index(tokens.id_token())].has_claims = true;
+        }
+        Ok(tokens)
     }
 
     async fn revoke(&self, request: TokenRequest) -> Result<(), SourceError> {

@@ -37,6 +37,7 @@ pub(crate) struct Token {
     /// Its expiry, or its revocation.
     pub(crate) ends: u64,
     pub(crate) can_refresh: bool,
+    pub(crate) has_claims: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -46,6 +47,8 @@ pub(crate) enum Verdict {
     /// The server acted on it, and then the connection broke.
     BrokeOff,
     Served,
+    /// The token is valid, and the server has said that no other would help.
+    Denied,
     /// The server sent messages, and then rejected the token.
     Cut,
 }

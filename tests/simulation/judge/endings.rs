@@ -4,7 +4,7 @@ use tonic::Code;
 use tonic_reauth::TokenErrorKind;
 
 use super::{Call, Findings, Judge, PATIENCE};
-use crate::plan::{END, Kind, Method, Trouble};
+use crate::plan::{END, Grants, Kind, Method, Trouble, Wording};
 use crate::record::Verdict;
 use crate::server::{HINT, TICK};
 
@@ -12,10 +12,20 @@ impl Judge<'_> {
     pub(super) fn at_most_once(&self, call: &Call<'_>, findings: &mut Findings) {
         let Some((_, earlier)) = call.attempts.split_last() else { return };
         let may_repeat = |verdict| {
-            matches!(verdict, Verdict::Unsent | Verdict::Rejected) && !call.plan.no_replay
+            let is_safe =
+                verdict == Verdict::BrokeOff && self.plan.is_safe_to_repeat(call.plan.kind);
+            (is_safe || matches!(verdict, Verdict::Unsent | Verdict::Rejected))
+                && !call.plan.no_replay
         };
         if !call.plan.kind.reconnects() && !earlier.iter().all(|own| may_repeat(own.verdict)) {
             findings.blame("2: a call was sent again after the server may have acted", call);
+        }
+    }
+
+    pub(super) fn takes_no_for_an_answer(&self, call: &Call<'_>, findings: &mut Findings) {
+        let denied = call.attempts.iter().find(|own| own.verdict == Verdict::Denied);
+        if denied.is_some_and(|own| own.at.time + self.plan.server_takes + 5 < call.ended().time) {
+            findings.blame("a call went on after the server had said that no token helps", call);
         }
     }
 
@@ -39,7 +49,7 @@ impl Judge<'_> {
         }
 
         let Some(status) = call.error() else { return };
-        let is_rejection = status.code() == Code::Unauthenticated
+        let is_rejection = matches!(status.code(), Code::Unauthenticated | Code::PermissionDenied)
             && matches!(call.error_kind(), None | Some(TokenErrorKind::RejectedAgain));
         if is_rejection && !status.metadata().contains_key(HINT) {
             findings.blame("6: a rejection lost the server's metadata", call);
@@ -48,9 +58,22 @@ impl Judge<'_> {
         let again = rejected.clone().any(|own| own.token != call.attempts[0].token)
             && rejected.count() == call.attempts.len();
         let known = self.is_known_to_refuse(call) && call.last_verdict() == Some(Verdict::Rejected);
-        if is_rejection && (again || known) && call.error_kind().is_none() {
+        // An HTTP response has no place for that.
+        if is_rejection
+            && !call.plan.kind.is_http()
+            && (again || known)
+            && call.error_kind().is_none()
+        {
             findings.blame("6: an error does not say that new tokens were rejected too", call);
         }
+    }
+
+    /// Claims that the source refuses cost further requests.
+    fn fetch_takes(&self) -> u64 {
+        let methods = &self.plan.methods;
+        let has_claims =
+            self.plan.wording == Wording::Claims || methods.contains(&Method::WantsClaims);
+        self.plan.source_takes * if has_claims && self.plan.grants != Grants::All { 2 } else { 1 }
     }
 
     pub(super) fn no_endless_wait(&self, call: &Call<'_>, findings: &mut Findings) {
@@ -61,8 +84,7 @@ impl Judge<'_> {
             .filter(|&(opened, done)| opened < call.ended() && call.began.time <= done)
             .map(|_| self.plan.person_takes)
             .sum();
-        let patience =
-            call.began.time + PATIENCE + logins + 6 * self.plan.source_takes + 8 * answer;
+        let patience = call.began.time + PATIENCE + logins + 6 * self.fetch_takes() + 8 * answer;
         if !call.plan.kind.reconnects()
             && call.ended().time > patience.min(call.deadline().saturating_add(answer))
         {
@@ -81,7 +103,7 @@ impl Judge<'_> {
         let prompt = self.prompts().any(|(opened, done)| opened.time <= ended && began <= done);
         if self.is_known_to_refuse(call)
             && !(other_trouble || prompt || call.plan.kind.reconnects())
-            && ended - began > 4 * (self.plan.server_takes + self.plan.source_takes)
+            && ended - began > 4 * (self.plan.server_takes + self.fetch_takes())
         {
             findings.blame("5: a call waited for a method that was known to refuse", call);
         }
@@ -99,7 +121,10 @@ impl Judge<'_> {
                     && earlier.ended().time - earlier.began.time >= PATIENCE
                     // The wait for a person is no part of the patience.
                     && !self.prompts().any(|(opened, done)| opened < earlier.ended() && earlier.attempts[0].at.time < done)
-                    && earlier.error_kind() == Some(TokenErrorKind::RejectedAgain)
+                    && match earlier.plan.kind.is_http() {
+                        true => earlier.error().is_some_and(|own| own.metadata().contains_key(HINT)),
+                        false => earlier.error_kind() == Some(TokenErrorKind::RejectedAgain),
+                    }
                     && tokens.any(|token| token != first)
             })
     }

@@ -87,6 +87,17 @@ impl Judge<'_> {
             && !matches!(attempt.verdict, Verdict::Unsent | Verdict::Rejected | Verdict::BrokeOff)
     }
 
+    /// Whether the client can get a token that the call's method takes.
+    fn can_work(&self, call: &Call<'_>) -> bool {
+        call.method == Method::Works
+            || (call.method == Method::WantsClaims && self.plan.grants != plan::Grants::None)
+    }
+
+    /// The layer and the middleware each learn of trouble for themselves.
+    fn shares_transport(&self, call: &Call<'_>, other: usize) -> bool {
+        self.plan.calls[other].kind.is_http() == call.plan.kind.is_http()
+    }
+
     fn method_of(&self, attempt: &Attempt) -> usize {
         self.plan.calls[attempt.call].method
     }
@@ -118,6 +129,7 @@ pub(crate) fn judge(plan: &Plan, record: &Record) -> (Vec<Breach>, Vec<&'static 
     let mut endings = Vec::new();
     for call in &judge.calls {
         judge.at_most_once(call, &mut findings);
+        judge.takes_no_for_an_answer(call, &mut findings);
         judge.no_silent_loss(call, &mut findings);
         judge.no_endless_wait(call, &mut findings);
         judge.fails_at_once(call, &mut findings);

@@ -2,8 +2,10 @@
 //!
 //! Other methods' refusals are no trouble of this call's, so nothing here excuses a failure by them.
 
+use tonic_reauth::TokenErrorKind;
+
 use super::{Call, Findings, Judge, MINUTE, PATIENCE};
-use crate::plan::{Action, LAST_CALLS, Method, Source, Trouble};
+use crate::plan::{Action, Grants, LAST_CALLS, Method, Source, Trouble, Wording};
 use crate::record::{At, Occasion, Verdict};
 
 /// How long a token that the client has must work, for a waiting call to come round to it.
@@ -28,20 +30,30 @@ impl Judge<'_> {
         let at_expiry = call.attempts.last().is_some_and(|last| {
             self.record.tokens[last.token].expires <= last.at.time + 2 * self.plan.server_takes
         });
+        let was_cut_off =
+            call.error().is_some_and(|own| own.message().contains("during the upload"));
         let not_replayable = match call.last_verdict() {
             Some(Verdict::Rejected) => {
-                call.plan.no_replay || unmarked_upload && (self.plan.headers_first || at_expiry)
+                call.plan.no_replay
+                    || unmarked_upload && (self.plan.headers_first || at_expiry)
+                    || was_cut_off && !self.plan.is_safe_to_repeat(call.plan.kind)
             }
             Some(Verdict::Unsent) => call.plan.no_replay,
             _ => false,
         };
         Ok(match call.last_verdict() {
             _ if call.error().is_none() => "done, or still streaming",
-            _ if call.method != Method::Works => "failed: the method refuses every token",
+            _ if !self.can_work(call) => "failed: the method refuses every token",
             _ if self.lost_its_login(call) => "failed: the login ended",
+            _ if self.had_its_prompt_refused(call) => "failed: its login was refused",
             _ if call.plan.kind.reconnects() => return Err("3: a stream ended"),
-            Some(Verdict::BrokeOff | Verdict::Cut) => "failed: the server had acted",
-            _ if not_replayable && self.passed_over_the_old_token(call) => {
+            Some(Verdict::BrokeOff | Verdict::Cut) if !self.outlives_a_break(call) => {
+                "failed: the server had acted"
+            }
+            _ if not_replayable
+                && call.method == Method::Works
+                && self.passed_over_the_old_token(call) =>
+            {
                 return Err("3 and 5: the old token was serving, and a call did not get it");
             }
             _ if not_replayable => "failed: it could not be replayed",
@@ -63,10 +75,27 @@ impl Judge<'_> {
         })
     }
 
+    /// Guarantee 4 allows it no second prompt, without the claims that its own rejection had asked for.
+    fn had_its_prompt_refused(&self, call: &Call<'_>) -> bool {
+        (self.plan.wording, self.plan.grants) == (Wording::Claims, Grants::None)
+            && call.error_kind() == Some(TokenErrorKind::Refused)
+            && self.prompts().any(|(opened, done)| opened < call.ended() && call.began.time <= done)
+    }
+
+    fn outlives_a_break(&self, call: &Call<'_>) -> bool {
+        self.plan.is_safe_to_repeat(call.plan.kind) && !call.plan.no_replay
+    }
+
+    /// Whether a call that is sent again after a broken connection meets no further one between the two times.
+    fn stays_connected(&self, call: &Call<'_>, from: u64, to: u64) -> bool {
+        !self.outlives_a_break(call) || self.is_calm(from, to, &[Trouble::BreaksOff])
+    }
+
     fn no_server_had_answered(&self, call: &Call<'_>) -> bool {
         let mut attempts = self.record.attempts.iter();
         !attempts.any(|own| {
             !matches!(own.verdict, Verdict::Unsent | Verdict::BrokeOff)
+                && self.shares_transport(call, own.call)
                 && own.at.time + self.plan.server_takes < call.ended().time
         })
     }
@@ -129,7 +158,9 @@ impl Judge<'_> {
         let mut of_working = self.record.attempts.iter().filter(|own| {
             own.at < sent.at
                 && self.calls[own.call].method == Method::Works
-                && !matches!(own.verdict, Verdict::Unsent | Verdict::BrokeOff)
+                && own.verdict != Verdict::Unsent
+                // To an HTTP upload, a broken connection looks the same as a rejection.
+                && (own.verdict != Verdict::BrokeOff || self.plan.calls[own.call].kind.is_http())
         });
         same.clone().any(|own| answered(own.at) && own.verdict == Verdict::Rejected)
             && !same.any(|own| own.at < sent.at && !matches!(own.verdict, Verdict::Rejected))
@@ -156,7 +187,7 @@ impl Judge<'_> {
                 let is_feed = self.plan.calls[own.call].kind.reconnects();
                 let seen =
                     own.at.time + 2 * self.plan.server_takes + if is_feed { 2000 } else { 5 };
-                self.worked(own) && seen < call.began.time
+                self.worked(own) && self.shares_transport(call, own.call) && seen < call.began.time
             });
             let success = success.map_or(0, |own| own.at.time);
             let outage = [Trouble::SourceIsDown, Trouble::StoreIsDown, Trouble::NoConnection];
@@ -181,8 +212,11 @@ impl Judge<'_> {
                 let token = &self.record.tokens[index];
                 token.occasion == Occasion::Rejection && call.began < token.issued
             });
-            let mut tokens = fetched.chain(self.newest(from)).chain(self.serving(call.began, to));
+            let tokens = fetched.chain(self.newest(from)).chain(self.serving(call.began, to));
+            let mut tokens = tokens
+                .filter(|&own| call.method == Method::Works || self.record.tokens[own].has_claims);
             self.is_calm(from, to, &[Trouble::RejectsAll, Trouble::NoConnection])
+                && self.stays_connected(call, from, to)
                 && tokens
                     .any(|token| self.works(token, from, to) && self.is_of_the_login(token, to))
         })
@@ -198,11 +232,17 @@ impl Judge<'_> {
             }
             _ => None,
         });
-        let needs = REPLACE + 2 * self.plan.source_takes + lags.max().map_or(0, |lag| lag + NOTICE);
+        let lag = lags.max();
+        let needs = REPLACE + 2 * self.plan.source_takes + lag.map_or(0, |lag| lag + NOTICE);
+        // After the login that this forces, no call may go back to a token that the servers are learning of.
+        let revoked = self.plan.actions.iter().filter(|own| own.1 == Action::RevokeRefreshTokens);
+        let revoked = revoked.filter(|_| lag.is_some()).map(|own| own.0);
         let starts = (call.began.time..self.limit(call).saturating_sub(needs)).step_by(STEP);
         starts.into_iter().any(|from| {
-            let mut endings = self.record.tokens.iter().map(|token| token.ends);
+            let mut endings =
+                self.record.tokens.iter().map(|token| token.ends).chain(revoked.clone());
             self.is_calm(from, from + needs, &troubles)
+                && self.stays_connected(call, from, from + needs)
                 && !endings.any(|at| from < at && at <= from + needs)
         })
     }

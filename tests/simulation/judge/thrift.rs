@@ -18,6 +18,17 @@ impl Judge<'_> {
             }
         }
 
+        let rejections = self.record.attempts.iter();
+        let mut rejections = rejections.filter(|own| {
+            matches!(own.verdict, Verdict::Rejected | Verdict::Cut | Verdict::BrokeOff)
+        });
+        if let Some(first) =
+            self.record.tokens.iter().find(|own| own.occasion == Occasion::Rejection)
+            && rejections.next().is_none_or(|own| first.issued < own.at)
+        {
+            findings.add("4: a refresh had no rejection before it", None, first.issued, "".into());
+        }
+
         // Each prompt needs a call that has had none, or a refresh that the program asked for.
         // A stream makes one call after another.
         let mut unserved: Vec<_> =
@@ -25,9 +36,9 @@ impl Judge<'_> {
         unserved.extend(self.record.manual_refreshes.iter().map(|&at| (at, at)));
         unserved.sort_by_key(|&(_, ended)| ended);
         for (prompt, _) in self.prompts() {
-            // The refresh may first wait for the store, or be refused.
+            // The refresh may first wait for the store, or be refused, with claims and then without.
             let asked = |&(began, ended): &(At, At)| {
-                began < prompt && prompt.time <= ended.time + self.plan.source_takes
+                began < prompt && prompt.time <= ended.time + 2 * self.plan.source_takes
             };
             let mut streams = self.calls.iter().filter(|call| call.plan.kind.reconnects());
             if streams.any(|call| asked(&(call.began, call.ended()))) {
@@ -70,9 +81,10 @@ impl Judge<'_> {
                 .filter(|own| own.at < attempt.at && self.method_of(own) == call.plan.method);
             let was_rejected = |verdict| {
                 verdict == Verdict::Rejected
+                    || (verdict == Verdict::BrokeOff && call.plan.kind.is_http())
                     || (verdict, call.method) == (Verdict::Cut, Method::Works)
             };
-            matches!(attempt.verdict, Verdict::Served | Verdict::Cut)
+            matches!(attempt.verdict, Verdict::Served | Verdict::Cut | Verdict::Denied)
                 && (of_call.any(|own| was_rejected(own.verdict))
                     || of_method.next().is_some_and(|own| was_rejected(own.verdict)))
         })
