@@ -1,13 +1,15 @@
 use std::fs;
 use std::path::PathBuf;
 use std::process::Command;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use bytes::Bytes;
 use futures_util::StreamExt as _;
 use futures_util::future::try_join_all;
 use http::header::PROXY_AUTHORIZATION;
+use reqwest::multipart::{Form, Part};
 use tonic::Code;
 use tonic_reauth::testing::proto::echo_client::EchoClient;
 use tonic_reauth::testing::{MockAuth, MockServer};
@@ -37,11 +39,11 @@ impl TokenRefreshHooks for Admit {
     }
 }
 
-async fn start(protocol: &str, pass: &str, error_page: &str) -> Peer {
-    start_for("authorization", protocol, pass, error_page).await
+async fn start(protocol: &str, pass: &str, setting: &str) -> Peer {
+    start_for("authorization", protocol, pass, setting).await
 }
 
-async fn start_for(header: &str, protocol: &str, pass: &str, error_page: &str) -> Peer {
+async fn start_for(header: &str, protocol: &str, pass: &str, setting: &str) -> Peer {
     let mut nginx = Peer::new();
     let dir = nginx.dir.path().to_str().unwrap().to_owned();
     let config = fs::read_to_string(script("nginx.conf"))
@@ -51,7 +53,7 @@ async fn start_for(header: &str, protocol: &str, pass: &str, error_page: &str) -
         .replace("@HEADER@", header)
         .replace("@PROTOCOL@", protocol)
         .replace("@PASS@", pass)
-        .replace("@ERROR_PAGE@", error_page);
+        .replace("@SETTING@", setting);
     fs::write(nginx.path("nginx.conf"), config).unwrap();
     fs::create_dir(nginx.path("live")).unwrap();
     nginx.start(Command::new("nginx").args(["-p", &dir, "-e", "stderr", "-c", "nginx.conf"])).await;
@@ -174,6 +176,68 @@ async fn reqwest_loses_no_request_through_expiry_and_revocation() {
     assert_eq!(served.load(SeqCst), 800);
     assert!(reasons().contains(&TokenRefreshReason::TransportUnauthenticated));
     assert!(reasons().contains(&TokenRefreshReason::ExpiredCachedToken));
+}
+
+/// With no lingering close, nginx resets the connection of an upload that it has rejected.
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+#[ignore = "needs nginx: run scripts/interop"]
+async fn forms_and_large_uploads_are_written_once_across_revocations() {
+    const LARGE: usize = 8 * 1024 * 1024;
+    for (protocol, setting) in [("", ""), ("", "lingering_close off;"), ("http2", "")] {
+        let written = Arc::new(Mutex::new(Vec::new()));
+        let noted = written.clone();
+        let write = move |uri: http::Uri, body: axum::body::Body| async move {
+            let body = axum::body::to_bytes(body, usize::MAX).await.unwrap();
+            noted.lock().unwrap().push(uri.query().unwrap().parse::<usize>().unwrap());
+            body.iter().filter(|&&byte| byte == 0).count().to_string()
+        };
+        let backend = serve(axum::Router::new().fallback(write)).await;
+        let nginx = start(protocol, &format!("proxy_pass {backend}"), setting).await;
+        let (auth, live) = (MockAuth::new(), nginx.path("live"));
+        let tokens = TokenManager::builder(auth.source()).hooks(Admit(live.clone())).build();
+        let middleware = AuthMiddleware::builder(tokens.clone()).origin(nginx.url());
+        let middleware = middleware
+            .replay_limit(2 * LARGE)
+            .safe_to_repeat(|request| request.url().path() == "/safe");
+        let client = reqwest::Client::builder();
+        let client = if protocol.is_empty() { client } else { client.http2_prior_knowledge() };
+        let (client, middleware) = middleware.build(client).unwrap();
+        let client = reqwest_middleware::ClientBuilder::new(client).with(middleware).build();
+
+        let zeros = Bytes::from(vec![0; LARGE]);
+        let send = async |number: usize| {
+            // Where the 401 can be lost, a POST is sure to arrive only if it is marked as safe.
+            let path = if setting.is_empty() { "a" } else { "safe" };
+            let url = format!("{}/{path}?{number}", nginx.url());
+            let form =
+                |len| Form::new().text("name", "a").part("file", Part::stream(zeros.slice(..len)));
+            let chunks = (0..128).map(|_| Ok::<_, BoxError>(zeros.slice(..LARGE / 128)));
+            let chunks = futures_util::stream::iter(Vec::from_iter(chunks));
+            let (request, len) = match number % 16 {
+                0 => (client.put(url).body(zeros.clone()), LARGE),
+                1 => (client.put(url).body(reqwest::Body::wrap_stream(chunks)), LARGE),
+                2 => (client.post(url).body(zeros.clone()), LARGE),
+                3 => (client.post(url).multipart(form(LARGE)), LARGE),
+                4..8 => (client.post(url).multipart(form(100_000)), 100_000),
+                _ => (client.post(url).multipart(Form::new().text("name", "a")), 0),
+            };
+            assert_eq!(request.send().await?.error_for_status()?.text().await?, len.to_string());
+            Ok::<_, BoxError>(())
+        };
+        for round in 0..10 {
+            let revoke = async {
+                tokio::time::sleep(Duration::from_millis(round % 3 * 5)).await;
+                Ok(fs::remove_file(live.join(tokens.get().await?.expose()))?)
+            };
+            let first = round as usize * 32;
+            let lane = async |lane| send(first + lane).await.and(send(first + lane + 16).await);
+            tokio::try_join!(revoke, try_join_all((0..16).map(lane))).unwrap();
+        }
+        let mut written = written.lock().unwrap().clone();
+        written.sort_unstable();
+        assert_eq!(written, Vec::from_iter(0..320), "{protocol} {setting}");
+        assert!(auth.refreshes().len() > 10, "each revocation must have been met");
+    }
 }
 
 #[tokio::test]
