@@ -70,7 +70,10 @@ impl<P: CurrentTokenProvider> AuthLayer<P> {
 
     /// Sets which statuses mean that the server has rejected the token. `is_rejection` gets each
     /// status's code and message, except for `OK`. By default only `UNAUTHENTICATED` is a
-    /// rejection.
+    /// rejection, or a refusal whose `www-authenticate` says that the token is not valid.
+    ///
+    /// Whatever the function says, `UNAUTHENTICATED` is no rejection if its `www-authenticate` says
+    /// `insufficient_scope` or `insufficient_user_authentication`.
     ///
     /// A proxy's HTTP error reaches the function as the status that gRPC maps it to. For example,
     /// 401 arrives as `UNAUTHENTICATED` with the message `HTTP 401`. A web page with HTTP 200, such
