@@ -21,7 +21,14 @@ struct Call {
 
 fn token(number: usize, standing: Standing, age: Option<u64>) -> Snapshot {
     let token = Token::new(number.to_string()).unwrap();
-    Snapshot { token, standing, disputed: false, age: age.map(ms), doubted: None }
+    Snapshot {
+        token,
+        standing,
+        disputed: false,
+        age: age.map(ms),
+        doubted: None,
+        unchallenged: false,
+    }
 }
 
 impl Call {
