@@ -26,7 +26,8 @@ pub(super) fn words(mut text: &str) -> impl Iterator<Item = Word> {
 /// Takes a quoted string off `text`, or else all up to its `end`. `None` if the closing quote is missing.
 fn word(text: &mut &str, end: fn(char) -> bool) -> Option<String> {
     let Some(quoted) = text.strip_prefix('"') else {
-        let (word, rest) = text.split_at(json_len(text).or(text.find(end)).unwrap_or(text.len()));
+        let len = json_len(text).or_else(|| text.find(end));
+        let (word, rest) = text.split_at(len.unwrap_or(text.len()));
         *text = rest;
         return Some(word.to_owned());
     };
