@@ -149,7 +149,7 @@ impl Coordinator {
                     unmet.map_or(Ok(()), Err)?;
                     break self.state.update(|state| state.without_prompt(wall_clock()))?;
                 }
-                Outcome::Unmet(error) => (unmet, need.demand.challenge) = (error, None),
+                Outcome::Unmet(error) => unmet = error,
                 Outcome::NeedsLogin | Outcome::Undecided => {}
             }
         };

@@ -100,7 +100,7 @@ impl Machine {
                 self.tried.drain(..self.tried.len().saturating_sub(REMEMBERED));
                 self.tried.push(Tried { token: token.clone(), round: self.round, had_worked });
                 let is_challenge = how.claims.is_some();
-                // An older token's plain rejection takes no challenge back.
+                // A plain rejection, such as that of an older token, takes no challenge back.
                 let claims = how.claims.or(self.last_rejection.claims.take());
                 self.last_rejection = Rejection { claims, ..how };
                 self.rejections = self.rejections.saturating_add(1);
@@ -112,7 +112,7 @@ impl Machine {
                     && had_worked
                     && !self.is_suspect(facts);
                 // No wait gives a token claims that nobody has asked for. To ask may need a login of its own.
-                if is_challenge && newest.is_some_and(|own| own.unchallenged) {
+                if is_challenge && newest.is_some_and(|own| own.no_claims_tried) {
                     (self.given_up_on_newest, self.issued) = (true, false);
                 }
             }
@@ -184,14 +184,17 @@ impl Machine {
                 Some(tried) => tried.round < self.round && self.may_repeat(),
             }
         });
-        let best = due.min_by_key(|&(_, own)| !is_usable(own));
-        let newest_is_good = best.is_some_and(|(index, own)| index == 0 && is_usable(own));
+        let may_have_claims =
+            |own: &Snapshot| self.last_rejection.claims.is_some() && !own.no_claims_tried;
+        let best = due.min_by_key(|&(_, own)| (!is_usable(own), !may_have_claims(own)));
+        let best_is_good =
+            best.is_some_and(|(index, own)| (index == 0 || may_have_claims(own)) && is_usable(own));
         let is_stale = |own: &Snapshot| {
             own.standing == Standing::Expired || own.age.is_none_or(|age| age >= self.grace(facts))
         };
         self.given_up_on_newest |= best.is_none() && facts.tokens.first().is_none_or(is_stale);
         let may_ask = self.asks > 0 && self.elapsed() >= self.ask_after;
-        if self.given_up_on_newest && may_ask && !newest_is_good {
+        if self.given_up_on_newest && may_ask && !best_is_good {
             self.asks -= 1;
             // The first new token is awaited however long it takes, for it may need a login.
             let limited = self.issued && self.limits.max_retries.is_none();

@@ -61,7 +61,7 @@ pub(crate) struct Origin<T> {
     /// Earlier tokens of the same login that may still work, newest first.
     pub(crate) older: Vec<T>,
     /// A manager has got it without trying for the claims of a server's challenge.
-    pub(crate) unchallenged: bool,
+    pub(crate) no_claims_tried: bool,
     /// The provider has a newer token, or has withdrawn this one.
     pub(crate) superseded: bool,
     /// Its first rejection since it was last accepted.
@@ -83,13 +83,13 @@ const REJECTIONS: u8 = Verdict::Doubted as u8 | Verdict::Revoked as u8;
 impl<T> History<T> {
     pub(super) fn new() -> Self {
         let (login, issued, expires, older, superseded, doubted, tried, turns) = Default::default();
-        let unchallenged = false;
+        let no_claims_tried = false;
         let origin = Origin {
             login,
             issued,
             expires,
             older,
-            unchallenged,
+            no_claims_tried,
             superseded,
             doubted,
             tried,

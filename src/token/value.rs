@@ -139,8 +139,8 @@ impl Token {
     }
 
     pub(crate) fn snapshot(&self, now: Instant, wall: SystemTime) -> Snapshot {
-        let (issued, doubted, unchallenged) =
-            self.origin(|own| (own.issued, own.doubted, own.unchallenged));
+        let (issued, doubted, no_claims_tried) =
+            self.origin(|own| (own.issued, own.doubted, own.no_claims_tried));
         let age = issued.map(|at| now.saturating_duration_since(at));
         let standing = if self.is_expired_at(wall) { Standing::Expired } else { self.standing() };
         Snapshot {
@@ -149,7 +149,7 @@ impl Token {
             disputed: self.has(Verdict::Disputed),
             age,
             doubted,
-            unchallenged,
+            no_claims_tried,
         }
     }
 
@@ -171,7 +171,7 @@ pub(crate) struct Snapshot {
     pub(crate) age: Option<Duration>,
     /// Since when it has only been rejected.
     pub(crate) doubted: Option<Instant>,
-    pub(crate) unchallenged: bool,
+    pub(crate) no_claims_tried: bool,
 }
 
 fn header(bytes: Bytes) -> Option<HeaderValue> {

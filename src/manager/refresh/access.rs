@@ -66,10 +66,8 @@ impl RefreshState {
     pub(crate) fn finish(&self, outcome: Outcome) {
         let _ = self.update(|state| {
             let now = Instant::now();
-            match &outcome {
-                Outcome::Done(Err(error)) => state.record_failure(error, now),
-                Outcome::Unmet(_) => state.challenges().note_unmet(),
-                _ => {}
+            if let Outcome::Done(Err(error)) = &outcome {
+                state.record_failure(error, now);
             }
             // A timer that fired while this refresh was under way started nothing. But if only a login
             // would help, the token's timer would start the same refresh again and again.

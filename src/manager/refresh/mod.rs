@@ -192,6 +192,7 @@ impl Refresh {
 
     fn may_be_about_claims(&self, error: &TokenError) -> bool {
         self.claims.is_some()
+            && error.retry_after().is_none()
             && match error.kind() {
                 TokenErrorKind::Refused | TokenErrorKind::Misconfigured => true,
                 // The login that followed a refusal has failed or timed out.

@@ -2,6 +2,7 @@
 
 use tokio::time::Instant;
 
+use super::outcome::Outcome;
 use super::prompts::PAUSES;
 use crate::challenge::ClaimsChallenge;
 use crate::token::{Token, Verdict};
@@ -10,9 +11,18 @@ use crate::token::{Token, Verdict};
 pub(crate) struct Challenges {
     /// For the next refresh that a call starts.
     wanted: Option<ClaimsChallenge>,
-    /// Whether a refresh has tried for claims since the last token came.
-    tried: bool,
+    tried: Tried,
     last_prompt: Option<Box<Prompt>>,
+}
+
+/// Whether a refresh has tried for claims since the last token came.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Tried {
+    #[default]
+    No,
+    Yes,
+    /// So the next refresh is an ordinary one, which the budget or a back-off pays for.
+    InVain,
 }
 
 /// A prompt for claims. If it was in vain, it puts the next such prompt off, and no other.
@@ -39,18 +49,23 @@ impl Challenges {
     }
 
     pub(crate) fn begin_refresh(&mut self) -> Option<ClaimsChallenge> {
-        self.wanted.take().inspect(|_| self.tried = true)
+        self.wanted
+            .take()
+            .filter(|_| self.tried != Tried::InVain)
+            .inspect(|_| self.tried = Tried::Yes)
     }
 
-    /// Calls that joined the refresh have failed with it, so the next one is an ordinary one.
-    pub(crate) fn note_unmet(&mut self) {
-        self.wanted = None;
+    pub(crate) fn note_ending(&mut self, outcome: &Outcome) {
+        self.tried = match (outcome, self.tried) {
+            (Outcome::Unmet(_), _) | (_, Tried::InVain) => Tried::InVain,
+            _ => Tried::No,
+        };
     }
 
     /// Returns whether claims had been tried for. A call that still lacks them will say so again.
     pub(crate) fn note_token(&mut self) -> bool {
         self.wanted = None;
-        std::mem::take(&mut self.tried)
+        std::mem::take(&mut self.tried) != Tried::No
     }
 
     pub(crate) fn note_prompt(&mut self, token: Option<Token>, ended: Instant) {

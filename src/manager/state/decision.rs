@@ -68,6 +68,8 @@ impl State {
             if need.demand.urgency == Urgency::NextCall
                 && self.rotation.puts_off(self.tokens(), now)
             {
+                // No refresh starts now. So the next call must start it, though others could go on.
+                self.withheld = self.withheld.or(why.filter(|_| need.demand.challenge.is_some()));
                 return serve(token);
             }
         }

@@ -302,8 +302,8 @@ impl State {
             self.succession.link(self.token(), &token, issued, (now, wall));
             let left = token.expires_at().and_then(|at| at.duration_since(wall).ok());
             let expires = left.and_then(|left| now.checked_add(left));
-            let unchallenged = !self.challenges.note_token() || origin == Provenance::Adopted;
-            token.origin(|own| (own.expires, own.unchallenged) = (expires, unchallenged));
+            let no_claims_tried = !self.challenges.note_token() || origin == Provenance::Adopted;
+            token.origin(|own| (own.expires, own.no_claims_tried) = (expires, no_claims_tried));
             if origin == Provenance::IssuedAfterRejection {
                 self.budget.charge(token.clone(), now);
             }
@@ -373,6 +373,7 @@ impl State {
     /// Gives `outcome` to those who wait. If the refresh's task still runs, it is now overtaken.
     pub(crate) fn end_refresh(&mut self, outcome: Outcome) {
         if let Some(refresh) = self.refresh.take() {
+            self.challenges.note_ending(&outcome);
             let _ = refresh.outcome.set(Ending { outcome, prompted: refresh.prompted });
             self.succession.note_refresh_ended();
         }

@@ -27,7 +27,7 @@ fn token(number: usize, standing: Standing, age: Option<u64>) -> Snapshot {
         disputed: false,
         age: age.map(ms),
         doubted: None,
-        unchallenged: false,
+        no_claims_tried: false,
     }
 }
 

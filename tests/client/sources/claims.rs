@@ -114,3 +114,13 @@ async fn a_browser_login_has_them_at_the_address_that_the_user_has_named() {
     assert!(call(source, "refresh", CLAIMS).await);
     assert_eq!(sent(&script), vec![Some(CLAIMS.to_owned()); 2]);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_provider_that_names_a_time_to_wait_is_not_asked_without_them_before_that() {
+    let script = Script::new(&[NEEDS_PERSON]);
+    script.push(
+        http::Response::builder().status(429).header("retry-after", 60).body(Vec::new()).unwrap(),
+    );
+    assert!(!call(script.source().client_credentials(), "refresh", CLAIMS).await);
+    assert_eq!(script.seen().len(), 2);
+}

@@ -329,17 +329,54 @@ async fn a_login_that_has_met_one_challenge_does_not_put_off_the_next() {
 
 #[tokio::test(start_paused = true)]
 async fn a_refresh_that_is_put_off_still_has_the_claims() {
-    let store = store::MemoryStore::new();
-    let stored = CachedTokens::new("1").with_refresh_token("refresh");
-    store::TokenStore::save(&store, "a", &stored).await.unwrap();
-    let stored = |own: TokenManagerBuilder| own.store(store, "a").refresh_token_rotates(true);
-    let (world, channel) = World::with(|state| state.issued = 1, stored, |own| own).await;
+    for interactive in [false, true] {
+        let store = store::MemoryStore::new();
+        let stored = CachedTokens::new("1").with_refresh_token("refresh");
+        store::TokenStore::save(&store, "a", &stored).await.unwrap();
+        let stored = |own: TokenManagerBuilder| own.store(store, "a").refresh_token_rotates(true);
+        let (world, channel) = World::with(
+            |state| (state.issued, state.interactive) = (1, interactive),
+            stored,
+            |own| own,
+        )
+        .await;
+        world.want_claims(0);
+        call_once(&channel, "Strict").await.unwrap_err();
+        sleep(Duration::from_secs(1)).await;
+        assert_eq!(world.take(), ["1", ""]);
+        call_once(&channel, "Strict").await.unwrap();
+        assert_eq!(world.take(), ["2+", "refresh+"]);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_neighbours_refreshes_do_not_cost_a_prompt_while_the_token_with_the_claims_lives() {
+    let (world, channel) = World::start(needs_person).await;
+    world.rule(|method, token| match method {
+        "Refuses" => Some((Code::Unauthenticated, INVALID.into())),
+        "Strict" if !token.ends_with('+') => Some((Code::Unauthenticated, wants_claims())),
+        _ => None,
+    });
+    for _ in 0..5 {
+        call(&channel, "Strict").await.unwrap();
+        call(&channel, "Refuses").await.unwrap_err();
+        call(&channel, "Good").await.unwrap();
+        sleep(Duration::from_secs(20)).await;
+    }
+    assert_eq!(world.take()[1].matches("login").count(), 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn calls_that_do_not_stay_for_the_refusal_of_their_claims_are_within_the_budget() {
+    let raise = |own: TokenManagerBuilder| own.policy(RefreshFailureAction::Raise);
+    let (world, channel) = World::with(needs_person, raise, |own| own).await;
     world.want_claims(0);
-    call_once(&channel, "Strict").await.unwrap_err();
-    sleep(Duration::from_secs(1)).await;
-    assert_eq!(world.take(), ["1", ""]);
-    call_once(&channel, "Strict").await.unwrap();
-    assert_eq!(world.take(), ["2+", "refresh+"]);
+    for _ in 0..1000 {
+        let _ = tokio::time::timeout(Duration::from_millis(5), call(&channel, "Strict")).await;
+        sleep(Duration::from_millis(45)).await;
+    }
+    let [_, asked] = world.take();
+    assert!(asked.matches("refresh+").count() <= 15, "{asked}");
 }
 
 #[tokio::test(start_paused = true)]
