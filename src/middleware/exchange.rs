@@ -10,7 +10,7 @@ use tokio::time::Instant;
 use super::client::{self, IsOurs};
 use super::failure;
 use super::origins::{Origin, same_origin};
-use super::redirect::address_of;
+use super::redirect::{address_of, has_moved};
 use super::settings::Settings;
 use super::spare::Spare;
 use crate::challenge;
@@ -166,8 +166,7 @@ impl Exchange<'_> {
         if same_origin(sent, answered) && self.settings.is_rejection(response) {
             tracing::debug!(reason = %REASON, "token rejected with HTTP {}", status.as_u16());
             // With our client, that is the work of a later middleware, and not of a redirect.
-            let has_moved = (sent.path(), sent.query()) != (answered.path(), answered.query());
-            let is_final = has_moved && !is_ours;
+            let is_final = has_moved(response, request) && !is_ours && !request.method().is_safe();
             let claims = challenge::claims(response.headers());
             Outcome::Rejected(Rejection { is_final, claims, ..Rejection::default() })
         } else if status.is_server_error() {

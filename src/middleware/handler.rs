@@ -8,8 +8,8 @@ use tokio::time::Instant;
 
 use super::client::IsOurs;
 use super::exchange::Exchange;
-use super::origins::{Origins, same_origin};
-use super::redirect::{self, Redirects, address_of};
+use super::origins::Origins;
+use super::redirect::{self, Redirects, address_of, has_moved};
 use super::settings::Settings;
 use super::spare::Spare;
 use crate::layer::Owner;
@@ -71,7 +71,8 @@ impl Middleware for AuthMiddleware {
             withheld,
             followed,
         };
-        for _ in 0..=self.redirects.max {
+        let mut count = 0;
+        while count <= self.redirects.max {
             let mut spare = Spare::of(&mut request);
             let response = match self.origins.find(request.url()).filter(|_| exchange.takes_token) {
                 Some(origin) => {
@@ -82,12 +83,16 @@ impl Middleware for AuthMiddleware {
                 }
                 None => exchange.pass_on(request).await?,
             };
+            count += exchange.followed.len();
+            if count > self.redirects.max {
+                break;
+            }
             let from = address_of(&response, spare.request());
             let is_rejection = || self.origins.contains(from) && settings.is_rejection(&response);
             let to = self.redirects.target(&response, from).filter(|_| !is_rejection());
             let Some(to) = to else { return Ok(response) };
             let mut statuses = std::mem::take(&mut exchange.followed);
-            if statuses.is_empty() && !same_origin(from, spare.request().url()) {
+            if !self.is_ours.get() && statuses.is_empty() && has_moved(&response, spare.request()) {
                 // Another client has followed redirects up to here, and has chosen to stop.
                 return Ok(response);
             }
@@ -100,7 +105,7 @@ impl Middleware for AuthMiddleware {
             if has_left {
                 exchange.withheld = &self.redirects.default_credentials;
             }
-            request = next;
+            (request, count) = (next, count + 1);
         }
         Err(Error::middleware(io::Error::other("too many redirects")))
     }

@@ -88,6 +88,13 @@ pub(super) fn address_of<'a>(response: &'a Response, request: &'a Request) -> &'
     if is_unknown { request.url() } else { response.url() }
 }
 
+/// Whether `response` is from another address than `request` was sent to. A fragment is never sent.
+pub(super) fn has_moved(response: &Response, request: &Request) -> bool {
+    let (sent, answered) = (request.url(), address_of(response, request));
+    !same_origin(sent, answered)
+        || (sent.path(), sent.query()) != (answered.path(), answered.query())
+}
+
 /// The request that redirects with these `statuses` have turned `spare` into, if that can be sent `to` there.
 /// Also says whether it has left its origin on the way.
 pub(super) fn follow(

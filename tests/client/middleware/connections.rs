@@ -127,7 +127,7 @@ async fn a_post_is_sent_again_only_if_it_is_marked_safe_and_the_next_one_has_a_n
 }
 
 #[tokio::test]
-async fn a_connection_that_breaks_after_the_whole_request_says_nothing_of_the_token() {
+async fn a_connection_that_breaks_after_a_small_request_says_nothing_of_the_token() {
     let uploads = Uploads::start("").await;
     uploads.revoke(Method::PUT).await;
     // The server reads this body along with the head.
@@ -136,15 +136,16 @@ async fn a_connection_that_breaks_after_the_whole_request_says_nothing_of_the_to
     assert_eq!(uploads.tokens.get().await.unwrap().expose(), "1");
 }
 
+/// The socket keeps the port, and refuses connections until it listens.
+fn bound(address: SocketAddr) -> TcpSocket {
+    let socket = TcpSocket::new_v4().unwrap();
+    socket.set_reuseaddr(true).unwrap();
+    socket.bind(address).unwrap();
+    socket
+}
+
 #[tokio::test]
 async fn a_restart_is_waited_out_but_not_a_server_that_has_never_answered() {
-    // The socket keeps the port, and refuses connections until it listens.
-    let bound = |address: SocketAddr| {
-        let socket = TcpSocket::new_v4().unwrap();
-        socket.set_reuseaddr(true).unwrap();
-        socket.bind(address).unwrap();
-        socket
-    };
     let socket = bound(([127, 0, 0, 1], 0).into());
     let (address, server) = (socket.local_addr().unwrap(), Arc::new(Abrupt::default()));
     let url = format!("http://{address}");
@@ -182,6 +183,7 @@ async fn an_origin_that_stays_down_is_waited_for_once_though_another_works() {
     client.get(&down).send().await.unwrap();
     server.abort();
     server.await.unwrap_err();
+    let _port = bound(address);
     for round in 0..3 {
         client.get(&up).send().await.unwrap();
         attempts.store(0, SeqCst);
@@ -225,7 +227,8 @@ async fn http2() -> (String, Arc<std::sync::Mutex<Vec<Vec<u8>>>>) {
 }
 
 #[tokio::test]
-async fn over_http2_a_refused_stream_is_sent_again_and_a_crash_is_no_rejection() {
+async fn over_http2_a_refused_stream_is_sent_again_and_a_crash_after_a_small_request_is_no_rejection()
+ {
     let ((url, bodies), tokens) = (http2().await, counting());
     let auth = AuthMiddleware::builder(tokens.clone()).origin(&url);
     let client = client_from(auth, reqwest::Client::builder().http2_prior_knowledge());

@@ -219,3 +219,26 @@ async fn nor_if_the_401_is_from_another_path_of_the_same_server() {
     gate.revoke_tokens();
     assert_eq!(post("/a?b#c").await, 200);
 }
+
+#[tokio::test]
+async fn a_redirect_that_a_finished_client_has_stopped_at_is_not_followed_with_the_first_request() {
+    let (named, other) = (Site::start(None).await, Site::start(None).await);
+    let (_, middleware) = auth(&[&named.url]).build(reqwest::Client::builder()).unwrap();
+    let once = reqwest::redirect::Policy::custom(|attempt| match attempt.previous().len() {
+        1 => attempt.follow(),
+        _ => attempt.stop(),
+    });
+    let client = reqwest::Client::builder().redirect(once).build().unwrap();
+    let client = ClientBuilder::new(client).with(middleware).build();
+    let post = client.post(format!("{}/303/307/{}/a", named.url, other.url)).body("a");
+    assert_eq!((post.send().await.unwrap().status().as_u16(), other.served().len()), (307, 0));
+}
+
+#[tokio::test]
+async fn the_redirects_that_the_client_follows_count_toward_the_limit() {
+    let (a, x) = (site().await, site().await);
+    for (limit, is_within) in [(2, false), (3, true)] {
+        let client = client_from(auth(&[&a]).max_redirects(limit), with_defaults());
+        assert_eq!(client.get(format!("{a}/?{x}/?{a}/?{x}")).send().await.is_ok(), is_within);
+    }
+}

@@ -167,6 +167,14 @@ async fn a_later_middleware_may_change_the_query() {
     let client = ClientBuilder::new(client).with(auth).with(Spy(add)).build();
     grpc.auth.revoke_tokens();
     assert_eq!(client.post(&site.url).send().await.unwrap().status(), 200);
+
+    // On a connection that the middleware has not seen opened, that looks like a redirect.
+    let auth = AuthMiddleware::builder(grpc.tokens.clone()).origin(&site.url);
+    let (client, auth) = auth.build(reqwest::Client::builder()).unwrap();
+    client.get(&site.url).send().await.unwrap().bytes().await.unwrap();
+    let client = ClientBuilder::new(client).with(auth).with(Spy(add)).build();
+    grpc.auth.revoke_tokens();
+    assert_eq!(client.get(&site.url).send().await.unwrap().status(), 200);
 }
 
 struct Spy<F>(F);

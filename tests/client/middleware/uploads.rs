@@ -48,7 +48,9 @@ async fn slow_to_reject() -> (String, AuthMiddlewareBuilder) {
 
 #[tokio::test]
 async fn forms_and_streams_are_replayed_after_a_revocation() {
-    let rest = Rest::new().await;
+    // The server may reset the connection of the large form.
+    let is_large = |request: &reqwest::Request| request.url().path() == "/large";
+    let rest = Rest::with(|auth| auth.safe_to_repeat(is_large)).await;
     let file = data(100_000);
     let form = |boundary: &mut String| {
         let form = Form::new().text("name", "text").part("file", Part::stream(chunked(&file)));
@@ -66,7 +68,7 @@ async fn forms_and_streams_are_replayed_after_a_revocation() {
             let (small, two, large) = tokio::join!(
                 echo(post().multipart(Form::new().text("a", "only field"))),
                 echo(post().body(chunked(&"ab".into()))),
-                echo(post().multipart(form(&mut boundary))),
+                echo(rest.post("/large").multipart(form(&mut boundary))),
             );
             assert!(String::from_utf8_lossy(&small).contains("\r\n\r\nonly field\r\n--"));
             let end = [&file, format!("\r\n--{boundary}--\r\n").as_bytes()].concat();
