@@ -6,8 +6,8 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::StreamExt as _;
-use futures_util::future::try_join_all;
+use futures_util::future::{BoxFuture, try_join_all};
+use futures_util::{StreamExt as _, TryFutureExt as _};
 use http::header::PROXY_AUTHORIZATION;
 use reqwest::multipart::{Form, Part};
 use tonic::Code;
@@ -178,12 +178,30 @@ async fn reqwest_loses_no_request_through_expiry_and_revocation() {
     assert!(reasons().contains(&TokenRefreshReason::ExpiredCachedToken));
 }
 
+/// Counts the attempts that end with no response.
+#[derive(Clone, Default)]
+struct Failures(Arc<AtomicUsize>);
+
+impl reqwest_middleware::Middleware for Failures {
+    fn handle<'a: 'f, 'b: 'f, 'c: 'f, 'f>(
+        &'a self,
+        request: reqwest::Request,
+        extensions: &'b mut http::Extensions,
+        next: reqwest_middleware::Next<'c>,
+    ) -> BoxFuture<'f, reqwest_middleware::Result<reqwest::Response>> {
+        let count = |_: &_| _ = self.0.fetch_add(1, SeqCst);
+        Box::pin(next.run(request, extensions).inspect_err(count))
+    }
+}
+
 /// With no lingering close, nginx resets the connection of an upload that it has rejected.
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 #[ignore = "needs nginx: run scripts/interop"]
 async fn forms_and_large_uploads_are_written_once_across_revocations() {
     const LARGE: usize = 8 * 1024 * 1024;
-    for (protocol, setting) in [("", ""), ("", "lingering_close off;"), ("http2", "")] {
+    for (protocol, setting) in
+        [("", ""), ("", "lingering_close off; lingering_time 0;"), ("http2", "")]
+    {
         let written = Arc::new(Mutex::new(Vec::new()));
         let noted = written.clone();
         let write = move |uri: http::Uri, body: axum::body::Body| async move {
@@ -202,7 +220,9 @@ async fn forms_and_large_uploads_are_written_once_across_revocations() {
         let client = reqwest::Client::builder();
         let client = if protocol.is_empty() { client } else { client.http2_prior_knowledge() };
         let (client, middleware) = middleware.build(client).unwrap();
-        let client = reqwest_middleware::ClientBuilder::new(client).with(middleware).build();
+        let failures = Failures::default();
+        let client = reqwest_middleware::ClientBuilder::new(client).with(middleware);
+        let client = client.with(failures.clone()).build();
 
         let zeros = Bytes::from(vec![0; LARGE]);
         let send = async |number: usize| {
@@ -237,6 +257,9 @@ async fn forms_and_large_uploads_are_written_once_across_revocations() {
         written.sort_unstable();
         assert_eq!(written, Vec::from_iter(0..320), "{protocol} {setting}");
         assert!(auth.refreshes().len() > 10, "each revocation must have been met");
+        let failures = failures.0.load(SeqCst);
+        assert!(setting.is_empty() || failures > 0, "no upload was cut off");
+        println!("{protocol} {setting}: {failures} attempts were cut off");
     }
 }
 
