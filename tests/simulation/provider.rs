@@ -81,7 +81,8 @@ impl Provider {
         record.spent_twice += u32::from(spent.contains(&index));
         let Token { user, login, .. } = record.tokens[index];
         if !std::mem::take(&mut record.tokens[index].can_refresh) {
-            record.note(None, format!("the refresh of t{index} is refused"));
+            let at = record.note(None, format!("the refresh of t{index} is refused"));
+            record.refusals.push(at);
             return Err(SourceError::rejected("invalid_grant"));
         }
         spent.push(index);

@@ -81,6 +81,8 @@ pub(crate) struct Record {
     pub(crate) manual_refreshes: Vec<At>,
     /// When the source was asked to log in.
     pub(crate) logins: Vec<At>,
+    /// When it refused a refresh token.
+    pub(crate) refusals: Vec<At>,
     /// How often a refresh token was presented after it had bought tokens.
     pub(crate) spent_twice: u32,
     pub(crate) log: Vec<(u64, Option<usize>, String)>,

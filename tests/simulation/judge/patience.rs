@@ -5,8 +5,9 @@
 use tonic_reauth::TokenErrorKind;
 
 use super::{Call, Findings, Judge, MINUTE, PATIENCE};
-use crate::plan::{Action, Grants, LAST_CALLS, Method, Source, Trouble, Wording};
+use crate::plan::{Action, Grants, Kind, LAST_CALLS, Method, Source, Trouble, Verb, Wording};
 use crate::record::{At, Occasion, Verdict};
+use crate::server::HINT;
 
 /// How long a token that the client has must work, for a waiting call to come round to it.
 const NOTICE: u64 = 800;
@@ -30,8 +31,9 @@ impl Judge<'_> {
         let at_expiry = call.attempts.last().is_some_and(|last| {
             self.record.tokens[last.token].expires <= last.at.time + 2 * self.plan.server_takes
         });
-        let was_cut_off =
-            call.error().is_some_and(|own| own.message().contains("during the upload"));
+        let was_cut_off = self.plan.wording == Wording::Reset
+            && matches!(call.plan.kind, Kind::Http(verb) if verb != Verb::Get)
+            && call.error().is_some_and(|own| !own.metadata().contains_key(HINT));
         let not_replayable = match call.last_verdict() {
             Some(Verdict::Rejected) => {
                 call.plan.no_replay
@@ -79,6 +81,8 @@ impl Judge<'_> {
     fn had_its_prompt_refused(&self, call: &Call<'_>) -> bool {
         (self.plan.wording, self.plan.grants) == (Wording::Claims, Grants::None)
             && call.error_kind() == Some(TokenErrorKind::Refused)
+            && (self.plan.source == Source::PersonEachTime
+                || self.record.refusals.iter().any(|&at| at < call.ended()))
             && self.prompts().any(|(opened, done)| opened < call.ended() && call.began.time <= done)
     }
 
@@ -196,6 +200,7 @@ impl Judge<'_> {
                 && self.calls.iter().any(|other| {
                     let failed = other.error().is_some() || other.ended().time >= call.began.time;
                     concerns(other.plan.method)
+                        && self.shares_transport(call, other.index)
                         && failed
                         && other.began.time + PATIENCE <= now
                         && other.ended().time > success
