@@ -133,7 +133,9 @@ impl Exchange<'_> {
                     next
                 }
             };
-            (attempt, request) = match next.map(|next| (next, spare.rewind())) {
+            let has_time = deadline.is_none_or(|at| Instant::now() < at);
+            let rewind = || has_time.then(|| spare.rewind()).flatten();
+            (attempt, request) = match next.map(|next| (next, rewind())) {
                 Ok((next, Some(again))) => (next, again),
                 Err(Stop::Provider(error)) => return Err(Error::middleware(error)),
                 _ => return result,

@@ -110,6 +110,12 @@ fn tokens_that_end_together_move_together() {
     assert_eq!(feeds::try_seed(163_143).breaches, []);
 }
 
+/// An HTTP request whose timeout passes while it has several tokens left to try.
+#[test]
+fn no_request_is_sent_after_its_timeout() {
+    assert_eq!(try_seed(11_695).breaches, []);
+}
+
 #[test]
 fn a_seed_always_has_the_same_history() {
     for seed in 0..20 {
