@@ -21,6 +21,8 @@ mod settings;
 mod shared;
 mod transport;
 
+#[cfg(any(feature = "adapt", feature = "channel"))]
+mod trailers;
 pub use self::body::ResponseBody;
 pub use self::builder::AuthLayer;
 pub use self::connect::ConnectError;

@@ -115,7 +115,7 @@ impl Unsent {
     }
 }
 
-fn causes(failure: &Status) -> impl Iterator<Item = &(dyn Error + 'static)> {
+pub(super) fn causes(failure: &Status) -> impl Iterator<Item = &(dyn Error + 'static)> {
     successors(failure.source(), |&error| error.source())
 }
 

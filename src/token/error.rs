@@ -68,7 +68,7 @@ impl TokenErrorKind {
     }
 
     /// Keeps the kind of `status` where [`of`](Self::of) finds it once the status has lost its source.
-    #[cfg(feature = "channel")]
+    #[cfg(any(feature = "adapt", feature = "channel"))]
     pub(crate) fn mark(status: &Status, headers: &mut http::HeaderMap) {
         if let Some(kind) = Self::of(status).filter(|kind| MARKED.contains(kind)) {
             headers.insert(KIND_MARK, http::HeaderValue::from_static(kind.describe()));

@@ -1,22 +1,20 @@
 //! Sends the layer's answer back through the pipe.
 
-use std::error::Error;
 use std::future::poll_fn;
-use std::iter::successors;
 use std::pin::Pin;
 use std::task::Poll;
 
 use bytes::Bytes;
 use h2::server::SendResponse;
 use h2::{Reason, SendStream};
-use http::header::{CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, TE, TRANSFER_ENCODING, UPGRADE};
-use http::{HeaderMap, Response};
+use http::Response;
+use http::header::CONTENT_TYPE;
 use http_body::{Body as _, Frame};
+use tonic::Status;
 use tonic::metadata::GRPC_CONTENT_TYPE;
-use tonic::{Code, Status};
 
 use crate::layer::body::ResponseBody;
-use crate::token::{TokenError, TokenErrorKind};
+use crate::layer::trailers::{self, remove_hop_headers};
 
 pub(super) async fn send(
     answer: Result<Response<ResponseBody>, Status>,
@@ -26,7 +24,7 @@ pub(super) async fn send(
         Ok(response) => response.into_parts(),
         Err(status) => {
             let mut response = Response::new(());
-            *response.headers_mut() = status_headers(&status);
+            *response.headers_mut() = trailers::of(&status);
             response.headers_mut().insert(CONTENT_TYPE, GRPC_CONTENT_TYPE);
             return respond.send_response(response, true).map(drop);
         }
@@ -54,7 +52,7 @@ pub(super) async fn send(
                     return stream.send_trailers(trailers);
                 }
             }
-            Some(Err(status)) => return stream.send_trailers(status_headers(&status)),
+            Some(Err(status)) => return stream.send_trailers(trailers::of(&status)),
             None => return stream.send_data(Bytes::new(), true),
         }
     }
@@ -70,56 +68,4 @@ async fn send_data(stream: &mut SendStream<Bytes>, data: Bytes) -> Result<(), h2
         poll_fn(|cx| stream.poll_capacity(cx)).await.ok_or(Reason::CANCEL)??;
     }
     stream.send_data(data, false)
-}
-
-/// These describe the connection to the server. HTTP/2 forbids most, and a replay can change the length.
-fn remove_hop_headers(headers: &mut HeaderMap) {
-    let is_hop = |name: &&http::HeaderName| {
-        [CONNECTION, CONTENT_LENGTH, TE, TRANSFER_ENCODING, UPGRADE].contains(name)
-            || matches!(name.as_str(), "keep-alive" | "proxy-connection")
-    };
-    while let Some(name) = headers.keys().find(is_hop).cloned() {
-        headers.remove(name);
-    }
-}
-
-fn status_headers(status: &Status) -> HeaderMap {
-    let mut headers = HeaderMap::new();
-    if let Err(unwritable) = without_source(status).add_header(&mut headers) {
-        let _ = unwritable.add_header(&mut headers);
-    }
-    TokenErrorKind::mark(status, &mut headers);
-    remove_hop_headers(&mut headers);
-    headers
-}
-
-/// A source cannot cross the pipe, so a failure of the transport must say in its code and message what its
-/// source said: that the connection is at fault, and why.
-fn without_source(status: &Status) -> Status {
-    let causes = || successors(status.source(), |&error| error.source());
-    if causes().any(<dyn Error>::is::<TokenError>) || !causes().any(is_transport_error) {
-        return status.clone();
-    }
-    let code = match status.code() {
-        Code::Unknown | Code::Internal => Code::Unavailable,
-        code => code,
-    };
-    let mut message = status.message().to_owned();
-    // tonic's own error says only "transport error", and a status repeats its source.
-    let telling =
-        causes().filter(|cause| !cause.is::<tonic::transport::Error>() && !cause.is::<Status>());
-    for cause in telling.map(ToString::to_string) {
-        if !message.contains(&cause) {
-            message = format!("{message}: {cause}");
-        }
-    }
-    let (details, metadata) = (status.details().to_vec().into(), status.metadata().clone());
-    Status::with_details_and_metadata(code, message, details, metadata)
-}
-
-fn is_transport_error(error: &(dyn Error + 'static)) -> bool {
-    error.is::<tonic::transport::Error>()
-        || error.is::<hyper::Error>()
-        || error.is::<h2::Error>()
-        || error.is::<std::io::Error>()
 }
