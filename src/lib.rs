@@ -68,6 +68,13 @@ pub mod testing;
 
 pub use self::layer::{
     AuthLayer, AuthService, ConnectError, HeaderFormat, ResponseBody, ResponseFuture,
+/// The tonic whose `Status`, `Code` and `Response` are in this crate's API, for a program that has another.
+#[cfg(feature = "adapt")]
+#[doc(no_inline)]
+pub use tonic;
+
+#[cfg(feature = "adapt")]
+pub use self::layer::{AdaptedBody, AdaptedFuture, AdaptedService};
 };
 pub use self::manager::{
     RefreshFailureAction, StatusSubscription, TokenManager, TokenManagerBuilder, TokenRefreshHooks,

@@ -3,6 +3,8 @@
 //! [`service`] sends a call, and [`future`] and [`body`] watch its response. When that is a rejection,
 //! [`call`] makes the next attempt from the copy that [`replay`] keeps. Only this slow path is boxed.
 
+#[cfg(feature = "adapt")]
+mod adapt;
 mod body;
 mod builder;
 mod call;
@@ -19,10 +21,12 @@ mod replay;
 mod service;
 mod settings;
 mod shared;
-mod transport;
-
 #[cfg(any(feature = "adapt", feature = "channel"))]
 mod trailers;
+mod transport;
+
+#[cfg(feature = "adapt")]
+pub use self::adapt::{AdaptedBody, AdaptedFuture, AdaptedService};
 pub use self::body::ResponseBody;
 pub use self::builder::AuthLayer;
 pub use self::connect::ConnectError;
