@@ -13,6 +13,10 @@ mod common {
 }
 
 #[cfg(test)]
+mod clouds;
+#[cfg(test)]
+mod connect;
+#[cfg(test)]
 mod etcd;
 #[cfg(test)]
 mod flight;
