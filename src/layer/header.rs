@@ -10,8 +10,8 @@ use crate::token::{BoxError, Token, TokenError, TokenErrorKind};
 
 /// How a token is written into a request. Its headers are marked sensitive.
 ///
-/// If the caller has set one of these headers, the call goes out as it is, and is not retried.
-/// Only a [`tenants_only`](crate::AuthLayer::tenants_only) layer replaces such a header.
+/// If the caller has set one of these headers, the call goes out as it is, and is not retried,
+/// unless that header is [overridable](Self::overridable). Only a [`tenants_only`](crate::AuthLayer::tenants_only) layer replaces such a header.
 ///
 /// ```
 /// use http::{HeaderMap, HeaderName};
@@ -32,7 +32,8 @@ pub struct HeaderFormat(Kind);
 enum Kind {
     Bearer(HeaderName),
     Bare(HeaderName),
-    Custom(Arc<Custom<Build>>),
+    /// With the names of the headers that the caller may override.
+    Custom(Arc<Custom<Build>>, Vec<HeaderName>),
 }
 
 /// Whose provider a token came from. The layer keeps nothing of a call's own.
@@ -78,7 +79,19 @@ impl HeaderFormat {
     pub fn custom(
         build: impl Fn(&Token) -> Result<HeaderMap, BoxError> + Send + Sync + 'static,
     ) -> Self {
-        Self(Kind::Custom(Arc::new(Custom { last: ArcSwapOption::empty(), build })))
+        Self(Kind::Custom(Arc::new(Custom { last: ArcSwapOption::empty(), build }), Vec::new()))
+    }
+
+    /// Makes the header `name` of a [custom](Self::custom) format a default. If the caller has set it,
+    /// the caller's value stays, and the call gets the format's other headers as usual.
+    ///
+    /// It does nothing for any other format, whose only header is the token's.
+    #[must_use]
+    pub fn overridable(mut self, name: HeaderName) -> Self {
+        if let Kind::Custom(_, overridable) = &mut self.0 {
+            overridable.push(name);
+        }
+        self
     }
 
     /// Whether the token is known to go into `authorization` and nowhere else.
@@ -92,7 +105,7 @@ impl HeaderFormat {
     pub(crate) fn remove(&self, headers: &mut HeaderMap) {
         match &self.0 {
             Kind::Bearer(name) | Kind::Bare(name) => _ = headers.remove(name),
-            Kind::Custom(custom) => {
+            Kind::Custom(custom, _) => {
                 let last = custom.last.load();
                 last.iter().flat_map(|own| own.1.keys()).for_each(|name| _ = headers.remove(name));
             }
@@ -104,9 +117,11 @@ impl HeaderFormat {
     pub(crate) fn is_set(&self, headers: &HeaderMap) -> bool {
         match &self.0 {
             Kind::Bearer(name) | Kind::Bare(name) => lookup::has(headers, name),
-            Kind::Custom(custom) => {
-                custom.last.load().as_ref().is_some_and(|last| overlap(&last.1, headers))
-            }
+            Kind::Custom(custom, overridable) => custom
+                .last
+                .load()
+                .as_ref()
+                .is_some_and(|last| overlap(&last.1, overridable, headers)),
         }
     }
 
@@ -119,9 +134,12 @@ impl HeaderFormat {
         headers: &mut HeaderMap,
     ) -> Result<bool, TokenError> {
         match &self.0 {
+            _ if token.is_none() => None,
             Kind::Bearer(name) => headers.insert(name.clone(), token.bearer_header().clone()),
             Kind::Bare(name) => headers.insert(name.clone(), token.bare_header().clone()),
-            Kind::Custom(custom) => return custom.apply(token, owner, headers),
+            Kind::Custom(custom, overridable) => {
+                return custom.apply(token, overridable, owner, headers);
+            }
         };
         Ok(true)
     }
@@ -131,15 +149,16 @@ impl Custom<Build> {
     fn apply(
         &self,
         token: &Token,
+        overridable: &[HeaderName],
         owner: Owner,
         headers: &mut HeaderMap,
     ) -> Result<bool, TokenError> {
-        let built = match self.last.load_full().filter(|last| last.0 == *token) {
+        let built = match self.last.load_full().filter(|last| last.0.is_identical(token)) {
             Some(built) => built,
             None => {
                 let mut own = (self.build)(token).map_err(|cause| {
                     TokenError::new(TokenErrorKind::InvalidToken, cause)
-                        .without_secrets(&[token.expose()])
+                        .without_secrets(&token.secrets())
                 })?;
                 own.values_mut().for_each(|value| value.set_sensitive(true));
                 let built = Arc::new((token.clone(), own));
@@ -150,19 +169,26 @@ impl Custom<Build> {
             }
         };
         if owner == Owner::Tenant {
-            built.1.keys().for_each(|name| _ = headers.remove(name));
-        } else if overlap(&built.1, headers) {
+            let fixed = built.1.keys().filter(|name| !overridable.contains(name));
+            fixed.for_each(|name| _ = headers.remove(name));
+        } else if overlap(&built.1, overridable, headers) {
             return Ok(false);
         }
-        for (name, value) in &built.1 {
-            headers.append(name, value.clone());
+        for name in built.1.keys() {
+            if !headers.contains_key(name) {
+                built
+                    .1
+                    .get_all(name)
+                    .iter()
+                    .for_each(|value| _ = headers.append(name, value.clone()));
+            }
         }
         Ok(true)
     }
 }
 
-fn overlap(own: &HeaderMap, headers: &HeaderMap) -> bool {
-    own.keys().any(|name| headers.contains_key(name))
+fn overlap(own: &HeaderMap, overridable: &[HeaderName], headers: &HeaderMap) -> bool {
+    own.keys().any(|name| headers.contains_key(name) && !overridable.contains(name))
 }
 
 impl fmt::Debug for HeaderFormat {
@@ -170,7 +196,7 @@ impl fmt::Debug for HeaderFormat {
         match &self.0 {
             Kind::Bearer(name) => f.debug_tuple("Bearer").field(name).finish(),
             Kind::Bare(name) => f.debug_tuple("Bare").field(name).finish(),
-            Kind::Custom(_) => f.write_str("Custom"),
+            Kind::Custom(..) => f.write_str("Custom"),
         }
     }
 }

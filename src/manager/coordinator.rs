@@ -199,7 +199,7 @@ impl Coordinator {
             schedule::found(view.clone().record(source.purpose(), Some(&view)), wall_clock());
         let token = match (tokens.id_token(), tokens.refresh_token()) {
             ("", Some(_)) => None,
-            (text, _) => Some(Token::build(text, tokens.expires_at())?),
+            _ => Some(Token::of(&tokens)?),
         };
         let outcome = match token.clone().filter(|token| !token.is_expired_at(wall_clock())) {
             Some(usable) => Outcome::Done(Ok(Replacement::adopted(usable))),

@@ -65,8 +65,8 @@ impl TokenRequest {
         })
     }
 
-    pub(crate) fn secrets(&self) -> [&str; 2] {
-        self.previous.as_ref().map_or([""; 2], CachedTokens::secrets)
+    pub(crate) fn secrets(&self) -> Vec<&str> {
+        self.previous.as_ref().map(CachedTokens::secrets).unwrap_or_default()
     }
 }
 

@@ -5,6 +5,7 @@ use std::time::{Duration, SystemTime};
 use secrecy::{ExposeSecret, SecretString};
 
 use super::error::{TokenError, TokenErrorKind};
+use super::extras::Extras;
 use super::facts::Facts;
 use crate::rt::wall_clock;
 
@@ -31,6 +32,7 @@ pub struct CachedTokens {
     id_token: SecretString,
     refresh_token: Option<SecretString>,
     device_key: Option<Box<str>>,
+    extras: Extras,
     issued_at: Option<SystemTime>,
     expires_at: Option<SystemTime>,
     /// Whether this login's provider has been seen to replace a refresh token when it is used.
@@ -47,6 +49,7 @@ impl CachedTokens {
             id_token: trimmed(id_token.into()),
             refresh_token: None,
             device_key: None,
+            extras: Extras::default(),
             issued_at: None,
             expires_at: None,
             rotation_seen: false,
@@ -69,6 +72,18 @@ impl CachedTokens {
         self.device_key =
             Some(device_key.into().trim()).filter(|key| !key.is_empty()).map(Box::from);
         self
+    }
+
+    /// Attaches a named value that came with the login, such as an instance URL or a project.
+    /// [`HeaderFormat::custom`](crate::HeaderFormat::custom) reads it with
+    /// [`Token::extra`](crate::Token::extra).
+    ///
+    /// It is stored with the tokens, and hidden like them. It stays over a refresh that does not
+    /// repeat it, but not over a new login. An empty value removes it.
+    #[must_use]
+    pub fn with_extra(self, name: impl AsRef<str>, value: impl AsRef<str>) -> Self {
+        let extras = self.extras.iter().chain([(name.as_ref(), value.as_ref())]).collect();
+        Self { extras, ..self }
     }
 
     /// States that the id token was issued now and lasts for `lifetime`.
@@ -112,6 +127,11 @@ impl CachedTokens {
     /// The key that has to go with the refresh token, in a Cognito pool that remembers devices.
     pub fn device_key(&self) -> Option<&str> {
         self.device_key.as_deref()
+    }
+
+    /// The value that was [attached](Self::with_extra) under `name`. Keep it out of logs.
+    pub fn extra(&self, name: &str) -> Option<&str> {
+        self.extras.get(name)
     }
 
     /// When the id token was issued, if that is known.
@@ -186,8 +206,19 @@ impl CachedTokens {
         self
     }
 
-    pub(crate) fn secrets(&self) -> [&str; 2] {
-        [self.id_token(), self.refresh_token().unwrap_or_default()]
+    pub(crate) fn extras(&self) -> &Extras {
+        &self.extras
+    }
+
+    /// Adds the values of the `earlier` tokens that these do not have.
+    pub(crate) fn with_extras_of(self, earlier: Option<&Self>) -> Self {
+        let earlier = earlier.into_iter().flat_map(|own| own.extras.iter());
+        Self { extras: earlier.chain(self.extras.iter()).collect(), ..self }
+    }
+
+    pub(crate) fn secrets(&self) -> Vec<&str> {
+        let tokens = [self.id_token(), self.refresh_token().unwrap_or_default()];
+        tokens.into_iter().chain(self.extras.iter().map(|(_, value)| value)).collect()
     }
 
     /// Whether there is no token at all, which is how a store without `clear` forgets a login.

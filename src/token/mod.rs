@@ -3,6 +3,7 @@
 mod cached;
 mod context;
 mod error;
+mod extras;
 mod facts;
 mod history;
 mod jwt;

@@ -7,7 +7,9 @@ use http::HeaderValue;
 use secrecy::{ExposeSecret, SecretString};
 use tokio::time::Instant;
 
+use super::cached::CachedTokens;
 use super::error::{TokenError, TokenErrorKind};
+use super::extras::Extras;
 use super::history::{History, Origin, Standing, Verdict};
 use super::jwt::unverified_claims;
 use super::login::Login;
@@ -31,6 +33,7 @@ struct Inner {
     bearer: HeaderValue,
     bare: HeaderValue,
     expires_at: Option<SystemTime>,
+    extras: Extras,
     history: History<Token>,
 }
 
@@ -42,7 +45,7 @@ impl Token {
     /// [`TokenErrorKind::InvalidToken`] if the text is empty, longer than 64 KiB, or not printable
     /// ASCII. The error does not quote it.
     pub fn new(text: impl AsRef<str>) -> Result<Self, TokenError> {
-        Self::build(text.as_ref(), None)
+        Self::build(text.as_ref(), None, Extras::default())
     }
 
     /// Makes a token that is known to expire at `expires_at`.
@@ -54,10 +57,30 @@ impl Token {
     ///
     /// As for [`Token::new`].
     pub fn expiring(text: impl AsRef<str>, expires_at: SystemTime) -> Result<Self, TokenError> {
-        Self::build(text.as_ref(), Some(expires_at))
+        Self::build(text.as_ref(), Some(expires_at), Extras::default())
     }
 
-    pub(crate) fn build(text: &str, expires_at: Option<SystemTime>) -> Result<Self, TokenError> {
+    pub(crate) fn of(tokens: &CachedTokens) -> Result<Self, TokenError> {
+        Self::build(tokens.id_token(), tokens.expires_at(), tokens.extras().clone())
+    }
+
+    /// What an attempt has in place of a token if nobody is logged in. It is never sent or shown to the user.
+    pub(crate) fn none() -> Self {
+        let (text, expires_at, extras) = Default::default();
+        let [bearer, bare] = [""; 2].map(HeaderValue::from_static);
+        Self(Arc::new(Inner { text, bearer, bare, expires_at, extras, history: History::new() }))
+    }
+
+    #[inline]
+    pub(crate) fn is_none(&self) -> bool {
+        self.0.bare.is_empty()
+    }
+
+    fn build(
+        text: &str,
+        expires_at: Option<SystemTime>,
+        extras: Extras,
+    ) -> Result<Self, TokenError> {
         let invalid = |why: &'static str| TokenError::new(TokenErrorKind::InvalidToken, why);
         let text = text.trim();
         if text.is_empty() {
@@ -75,6 +98,7 @@ impl Token {
             bare: header(bearer.slice(SCHEME.len()..))?,
             bearer: header(bearer)?,
             expires_at,
+            extras,
             history: History::new(),
         })))
     }
@@ -82,6 +106,21 @@ impl Token {
     /// The token's text. Keep it out of logs.
     pub fn expose(&self) -> &str {
         self.0.text.expose_secret()
+    }
+
+    /// The value that the source has [attached](CachedTokens::with_extra) under `name`. Keep it out
+    /// of logs.
+    pub fn extra(&self, name: &str) -> Option<&str> {
+        self.0.extras.get(name)
+    }
+
+    pub(crate) fn secrets(&self) -> Vec<&str> {
+        self.0.extras.iter().map(|(_, value)| value).chain([self.expose()]).collect()
+    }
+
+    /// Whether the values that came with it are the same too.
+    pub(crate) fn is_identical(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0) || (self == other && self.0.extras == other.0.extras)
     }
 
     /// When the token expires by the local clock, if that is known.

@@ -3,6 +3,7 @@
 mod calls;
 mod channel;
 mod contract;
+mod extras;
 mod feed;
 mod hand_over;
 #[cfg(feature = "reqwest-middleware")]

@@ -36,7 +36,7 @@ pub(crate) fn adopt(
         // On a manager that has not been used, "refresh" means the token in the store.
         None => reason != TokenRefreshReason::Manual,
     };
-    let token = Token::build(tokens.id_token(), tokens.expires_at()).ok();
+    let token = Token::of(&tokens).ok();
     let token = token.filter(|token| is_new && !token.is_expired_at(wall_clock()));
     Ok(token.map(|token| NewTokens { tokens, token, origin: Provenance::Adopted }))
 }

@@ -182,8 +182,11 @@ impl Refresh {
             Err(Overtaken) => return Err(Stop::Overtaken(Some(fetch))),
         };
 
+        let goes_on =
+            spent.is_some() || self.state.update(|state| state.goes_on_by(basis)).unwrap_or(false);
+        tokens = tokens.with_extras_of(previous.as_ref().filter(|_| goes_on));
         let lack = tokens.take_lack();
-        let token = lack.map_or_else(|| Token::build(tokens.id_token(), tokens.expires_at()), Err);
+        let token = lack.map_or_else(|| Token::of(&tokens), Err);
         if let Err(error) = &token {
             // The old refresh token may be spent, so a new one is kept though the reply is useless.
             if tokens.refresh_token().is_none() {

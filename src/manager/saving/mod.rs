@@ -251,7 +251,7 @@ impl StoreAccess {
         if let Some(tokens) = &tokens {
             state.remember(tokens);
         }
-        let secrets = tokens.as_ref().map_or([""; 2], CachedTokens::secrets);
+        let secrets = tokens.as_ref().map(CachedTokens::secrets).unwrap_or_default();
         self.report(saved.map_err(|error| error.without_secrets(&secrets))).await
     }
 

@@ -246,6 +246,10 @@ impl State {
         self.refusal = None;
         self.rotation.observe(&tokens);
         self.tokens.replace(tokens)
+    pub(crate) fn goes_on_by(&self, basis: Basis) -> bool {
+        self.succession.goes_on_by(basis)
+    }
+
     }
 
     /// Like [`keep`](Self::keep), for tokens from the store.

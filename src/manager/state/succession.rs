@@ -54,10 +54,17 @@ impl Succession {
         self.in_doubt = false;
     }
 
+    /// Whether tokens that come about by `basis` are of the present login.
+    pub(crate) fn goes_on_by(&self, basis: Basis) -> bool {
+        matches!(
+            (self.basis, basis),
+            (Some(_), Basis::RefreshToken) | (Some(Basis::Service), Basis::Service)
+        )
+    }
+
     pub(crate) fn note_tokens(&mut self, basis: Basis) {
-        match (self.basis, basis) {
-            (Some(_), Basis::RefreshToken) | (Some(Basis::Service), Basis::Service) => {}
-            _ => self.login.advance(),
+        if !self.goes_on_by(basis) {
+            self.login.advance();
         }
         self.basis = Some(basis).filter(|_| !self.in_doubt);
     }

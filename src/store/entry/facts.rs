@@ -35,21 +35,29 @@ pub(super) fn write(tokens: &CachedTokens) -> Option<Value> {
     if !others.is_empty() {
         json["others"] = others.iter().map(super::fields).collect();
     }
+    for (name, value) in tokens.extras().iter().filter(|(_, value)| !value.is_empty()) {
+        json["extras"][name] = json!(value);
+    }
     (json != json!({})).then(|| {
         json["seal"] = seal(tokens);
         json
     })
 }
 
-/// `None` unless `json` was written for `tokens`.
-pub(super) fn read(json: &Value, tokens: &CachedTokens) -> Option<Facts> {
+/// Gives `tokens` what `json` says, if that was written for them.
+pub(super) fn read(json: &Value, tokens: CachedTokens) -> CachedTokens {
+    if json["seal"] != seal(&tokens) {
+        return tokens;
+    }
     let text = |key| json.get(key)?.as_str().map(str::to_owned);
     let names = |key| serde_json::from_value::<Names>(json.get(key)?.clone()).ok();
     let address = text("issuer").map(Address::Issuer).or(text("token_url").map(Address::TokenUrl));
     let target = names("audiences").zip(names("scopes"));
     let list = |key| json[key].as_array().into_iter().flatten();
     let id = |hex: &Value| u64::from_str_radix(hex.as_str()?, 16).ok();
-    (json["seal"] == seal(tokens)).then(|| Facts {
+    let extras = json["extras"].as_object().into_iter().flatten();
+    let extras = extras.filter_map(|(name, value)| Some((name, value.as_str()?)));
+    extras.fold(tokens, |tokens, (name, value)| tokens.with_extra(name, value)).with_facts(Facts {
         login: id(&json["login"]),
         displaced: list("displaced").filter_map(id).collect(),
         owner: address.zip(text("client_id")).map(|(address, client)| Owner { address, client }),
@@ -61,7 +69,7 @@ pub(super) fn read(json: &Value, tokens: &CachedTokens) -> Option<Facts> {
 }
 
 fn seal(tokens: &CachedTokens) -> Value {
-    hex(fingerprint(&tokens.secrets()))
+    hex(fingerprint(&[tokens.id_token(), tokens.refresh_token().unwrap_or_default()]))
 }
 
 fn hex(number: u64) -> Value {

@@ -87,8 +87,8 @@ fn from_fields(entry: &Map<String, Value>) -> Option<CachedTokens> {
     if field(ROTATES).and_then(Value::as_bool) == Some(true) {
         tokens = tokens.with_rotation_seen();
     }
-    if let Some(facts) = field(FACTS).and_then(|json| facts::read(json, &tokens)) {
-        tokens = tokens.with_facts(facts);
+    if let Some(json) = field(FACTS) {
+        tokens = facts::read(json, tokens);
     }
     Some(tokens.with_device_key(text(DEVICE_KEY).unwrap_or_default()))
 }
