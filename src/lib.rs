@@ -85,6 +85,7 @@ pub use self::middleware::{AuthMiddleware, AuthMiddlewareBuilder};
 pub use self::provider::{CurrentTokenProvider, Replacement};
 pub use self::retry::{CallProvider, NoReplay};
 pub use self::source::function::{SourceFn, source_fn};
+pub use self::recovery::WithoutLogin;
 pub use self::source::request::TokenRequest;
 pub use self::source::traits::TokenSource;
 pub use self::token::{

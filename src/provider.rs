@@ -61,6 +61,10 @@ pub trait CurrentTokenProvider: Send + Sync + 'static {
     ///
     /// Many calls can ask at once, and a caller that gives up drops the future. If you have no
     /// other token, return `rejected` itself. The caller then gets the server's rejection.
+    ///
+    /// To say that nobody is logged in, fail with [`SourceError::rejected`](crate::SourceError::rejected).
+    /// A call that [may go without a login](crate::AuthLayer::without_login) then does. If it is
+    /// rejected and asks again, the `context` has that as its reason.
     fn replace_token(
         &self,
         rejected: Option<&Token>,
@@ -170,6 +174,8 @@ tokio::task_local! {
 pub(crate) struct Need {
     pub(crate) membership: Membership,
     pub(crate) demand: Demand,
+    /// If nobody is logged in, it would rather hear that than start a login.
+    pub(crate) may_go_without: bool,
 }
 
 impl Need {

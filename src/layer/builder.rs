@@ -13,6 +13,7 @@ use super::settings::Settings;
 use super::transport::Transport;
 use crate::manager::TokenManager;
 use crate::provider::CurrentTokenProvider;
+use crate::recovery::WithoutLogin;
 
 /// Authenticates the calls of a gRPC client, and keeps it working when its token is rejected.
 ///
@@ -40,7 +41,7 @@ use crate::provider::CurrentTokenProvider;
 /// **Replay assumes that a server which answers `UNAUTHENTICATED` has not acted on the request.**
 /// Where that does not hold, use [`no_replay`](Self::no_replay) or [`NoReplay`](crate::NoReplay).
 pub struct AuthLayer<P = TokenManager> {
-    provider: Option<Arc<P>>,
+    pub(super) provider: Option<Arc<P>>,
     pub(super) settings: Settings,
 }
 
@@ -58,7 +59,35 @@ impl AuthLayer {
 impl<P: CurrentTokenProvider> AuthLayer<P> {
     /// A layer that sends `authorization: Bearer <token>` with tokens from `provider`.
     pub fn new(provider: P) -> Self {
-        Self { provider: Some(Arc::new(provider)), settings: Settings::default() }
+        Self::optional(Some(provider))
+    }
+
+    /// Like [`new`](Self::new), for a client that has one type with or without credentials.
+    ///
+    /// With `None`, the layer passes each call on as it is: it sends no token, not even that of a
+    /// [`CallProvider`](crate::CallProvider), and replays nothing. So it needs no TLS.
+    ///
+    /// ```
+    /// use tonic_reauth::{AuthLayer, TokenManager};
+    ///
+    /// let for_an_emulator = AuthLayer::<TokenManager>::optional(None);
+    /// ```
+    pub fn optional(provider: Option<P>) -> Self {
+        Self { provider: provider.map(Arc::new), settings: Settings::default() }
+    }
+
+    /// Sets what a call does if nobody is logged in: before the first login, after a logout, and
+    /// once the provider has refused a login. By default it starts a login.
+    ///
+    /// A login in the store counts, and so does one whose token has expired. A call or stream that
+    /// began in a login never goes on without one. A [`tenants_only`](AuthLayer::tenants_only) layer
+    /// ignores this setting.
+    #[must_use]
+    pub fn without_login(mut self, choice: WithoutLogin) -> Self {
+        if !self.settings.tenants_only {
+            self.settings.limits.without_login = choice;
+        }
+        self
     }
 
     /// Sets how the token is written into the request.

@@ -60,6 +60,7 @@ impl<P: CurrentTokenProvider> AuthLayer<P> {
             _ if self.settings.allow_plaintext || is_loopback(host) => Ok(()),
             Some("https") if tonic_has_tls() => Ok(()),
             Some("https") => Err(ConnectError::NoTls),
+            _ if self.provider.is_none() && !self.settings.tenants_only => Ok(()),
             _ => Err(ConnectError::Plaintext(host.to_owned())),
         }
     }

@@ -26,7 +26,7 @@ use crate::token::Token;
 /// `http::Request<tonic::body::Body>`, and has a `Send` future and a `Send` response body of `Bytes`.
 pub struct AuthService<S, P = TokenManager> {
     inner: S,
-    /// `None` if every call must bring its own.
+    /// `None` if every call must bring its own, or if none has a token.
     provider: Option<Arc<P>>,
     shared: Arc<Shared>,
     /// `get_mut` may have changed `inner`, and retries must see that.
@@ -98,7 +98,11 @@ impl<S: Transport, P: CurrentTokenProvider> Service<Request<Body>> for AuthServi
 impl<S: Transport, P: CurrentTokenProvider> AuthService<S, P> {
     #[inline(never)]
     fn call_as_tenant(&mut self, mut request: Request<Body>) -> ResponseFuture<S::Future> {
-        let Some(own) = CallProvider::detach(&mut request) else {
+        let own = CallProvider::detach(&mut request);
+        if self.provider.is_none() && !self.shared.settings().tenants_only {
+            return ResponseFuture::sent(self.inner.call(request), None);
+        }
+        let Some(own) = own else {
             return self.without_capacity(async { Err(CallProvider::missing()) });
         };
         let (shared, target) = (self.shared.with_provider(&own), Target::copy(&request));

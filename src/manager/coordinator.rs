@@ -12,6 +12,7 @@ use super::config::Config;
 use super::refresh::access::RefreshState;
 use super::refresh::adoption;
 use super::refresh::source::{Source, WaitsFor};
+use super::refresh::work::Work;
 use super::refresh::{Refresh, Trigger};
 use super::saving::{OnConflict, Saver};
 use super::scope::{Caller, Scope};
@@ -23,7 +24,6 @@ use super::state::shared::SharedState;
 use super::state::succession::Basis;
 use super::state::{Provenance, Purpose, State};
 use super::timers::{self, Due, TimerListener, Timers};
-use crate::challenge::ClaimsChallenge;
 use crate::provider::{Need, Replacement};
 use crate::rt::{self, Jobs, Mutex, wall_clock};
 use crate::source::{Credentials, DynSource};
@@ -124,15 +124,8 @@ impl Coordinator {
                     Decision::Answer(answer) => Err(answer),
                     Decision::Join(waiter) => Ok(waiter),
                     Decision::Start(context) => {
-                        let claims = context.and_then(|_| state.challenges().begin_refresh());
-                        // The one prompt that a call gets is not spent on the claims of another.
-                        let is_for_others = claims.is_some() && need.demand.challenge.is_none();
-                        let trigger = if prompted || is_for_others {
-                            Trigger::Silent
-                        } else {
-                            Trigger::Caller
-                        };
-                        let (task, waiter) = self.begin(state, context, trigger, claims, scope);
+                        let work = Work::for_call(state, context, &need, prompted);
+                        let (task, waiter) = self.begin(state, work, scope);
                         begun = Some(task);
                         Ok(waiter)
                     }
@@ -278,37 +271,34 @@ impl Coordinator {
         decide: impl FnOnce(&mut State) -> Option<TokenRefreshContext>,
     ) {
         let begin = |state: &mut State| {
-            decide(state)
-                .map(|context| self.begin(state, Some(context), trigger, None, Scope::default()))
+            let work = Work::Refresh { context: decide(state)?, trigger, claims: None };
+            Some(self.begin(state, work, Scope::default()))
         };
         if let Some((task, _)) = self.state.update(begin) {
             rt::spawn_unawaited(task);
         }
     }
 
-    /// Begins a refresh, or with no `context` a look in the store. The state is locked, so that the task gets
-    /// its place at the store in order. It must be spawned after the state is unlocked, because without a
-    /// runtime it is dropped, and that locks the state.
+    /// The state is locked, so that the task gets its place at the store in order. It must be spawned after the
+    /// state is unlocked, because without a runtime it is dropped, and that locks the state.
     fn begin(
         &self,
         state: &mut State,
-        context: Option<TokenRefreshContext>,
-        trigger: Trigger,
-        claims: Option<ClaimsChallenge>,
+        work: Work,
         scope: Scope,
     ) -> (impl Future<Output = ()> + use<>, Waiter) {
-        let outcome = state.begin_refresh(context.map(|context| context.reason()));
+        let outcome = state.begin_refresh(work.reason());
         let state = RefreshState::new(self.state.clone(), self.timers.clone(), outcome.clone());
         let (source, place, alive) =
             (self.source(), self.saver.reserve(), self.refresh_tasks.subscribe());
-        let task = match context {
-            Some(context) => {
+        let task = match work {
+            Work::Refresh { context, trigger, claims } => {
                 let refresh =
                     Refresh::new(state, source, self.config.clone(), context, trigger, claims);
                 let span = refresh.span();
                 refresh.run(place).instrument(span).boxed()
             }
-            None => adoption::look_in_store(state, place, source).boxed(),
+            Work::Look(look) => adoption::look_in_store(state, place, source, look).boxed(),
         };
         (
             scope.enter(self.config.id, Caller::Helper, task.map(|()| drop(alive))),

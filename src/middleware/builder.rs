@@ -12,6 +12,7 @@ use super::redirect::{self, Redirects};
 use super::settings::Settings;
 use crate::layer::{HeaderFormat, Limit};
 use crate::provider::CurrentTokenProvider;
+use crate::recovery::WithoutLogin;
 use crate::retry::Account;
 use crate::token::BoxError;
 
@@ -104,6 +105,12 @@ impl AuthMiddlewareBuilder {
     /// a stream.
     pub fn replay_limit(mut self, bytes: usize) -> Self {
         self.settings.replay_limit = Limit::Any(bytes);
+        self
+    }
+
+    /// See [`AuthLayer::without_login`](crate::AuthLayer::without_login).
+    pub fn without_login(mut self, choice: WithoutLogin) -> Self {
+        self.settings.limits.without_login = choice;
         self
     }
 

@@ -15,11 +15,29 @@ pub(crate) struct Limits {
     pub(crate) patience: Duration,
     /// `None` leaves the number to the patience.
     pub(crate) max_retries: Option<u32>,
+    pub(crate) without_login: WithoutLogin,
+}
+
+/// What a call does if nobody is logged in. See [`AuthLayer::without_login`](crate::AuthLayer::without_login).
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum WithoutLogin {
+    /// It starts a login, and waits for that.
+    #[default]
+    LogIn,
+    /// It goes out with no token. If the server rejects it, the caller gets the rejection.
+    Send,
+    /// It goes out with no token. If the server rejects it, it starts a login and is sent again.
+    SendThenLogIn,
 }
 
 impl Default for Limits {
     fn default() -> Self {
-        Self { patience: Duration::from_secs(5), max_retries: None }
+        Self {
+            patience: Duration::from_secs(5),
+            max_retries: None,
+            without_login: WithoutLogin::LogIn,
+        }
     }
 }
 

@@ -80,6 +80,10 @@ impl Machine {
         self.rejections
     }
 
+    pub(crate) fn deadline(&self) -> Option<Instant> {
+        self.deadline
+    }
+
     pub(crate) fn last_step(&self) -> Instant {
         self.last_step
     }

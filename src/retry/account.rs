@@ -7,7 +7,9 @@ use tokio::time::Instant;
 
 use super::names;
 use crate::provider::DynProvider;
-use crate::recovery::{Event, Limits, OUTAGE, REMEMBERED, RouteRecord, Streak, Trouble};
+use crate::recovery::{
+    Event, Limits, OUTAGE, REMEMBERED, RouteRecord, Streak, Trouble, WithoutLogin,
+};
 use crate::rt::Mutex;
 use crate::token::{Membership, Token, TokenError, Verdict};
 
@@ -117,7 +119,16 @@ pub(crate) struct Route {
 impl Route {
     /// Fails if `token` is not of the call's login.
     pub(crate) fn admit(&self, token: &Token) -> Result<(), TokenError> {
+        if token.is_none() {
+            return self.membership.check();
+        }
         self.membership.admit(Some(self.account.id), token.login(), Some(token))
+    }
+
+    /// Whether the call goes without a token if nobody is logged in. One that has had a login never does.
+    pub(super) fn may_go_without(&self) -> bool {
+        self.limits.without_login != WithoutLogin::LogIn
+            && !self.membership.is_tied_to(self.account.id)
     }
 
     /// Tells other calls of the trouble that `event` shows, which has lasted for `streak`.

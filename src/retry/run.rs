@@ -10,7 +10,8 @@ use super::account::Route;
 use super::attempt::Attempt;
 use crate::provider::{Need, Replacement};
 use crate::recovery::{
-    Answer, Cause, Demand, Event, Facts, Machine, Rejection, Step, Streak, worth_keeping,
+    Answer, Cause, Demand, Event, Facts, Machine, Rejection, Step, Streak, WithoutLogin,
+    worth_keeping,
 };
 use crate::rt::{self, wall_clock};
 use crate::telemetry;
@@ -75,11 +76,18 @@ impl Retry {
         self.outage.as_ref().map(TokenError::to_string).or(rejected)
     }
 
-    /// Waits for a token, for a call that found none at hand.
+    /// Waits for a token, for a call that found none at hand. It may be [none](Token::none).
     pub(crate) async fn first_token(&mut self) -> Result<Token, TokenError> {
         match self.run(Event::TimePassed).await {
             Ok(attempt) => Ok(attempt.newest().clone()),
-            Err(Stop::Provider(error)) => Err(error),
+            Err(Stop::Provider(error)) => match error.kind() {
+                TokenErrorKind::LoggedOut | TokenErrorKind::Refused
+                    if self.route.may_go_without() =>
+                {
+                    Ok(Token::none())
+                }
+                _ => Err(error),
+            },
             Err(Stop::GaveUp(_)) => Err(TokenError::new(
                 TokenErrorKind::Unavailable,
                 "the provider's token has been withdrawn",
@@ -105,13 +113,36 @@ impl Retry {
         reason: TokenRefreshReason,
         how: Rejection,
     ) -> Result<Attempt, Stop> {
+        self.reason = reason;
+        if rejected.token().is_none() {
+            return self.log_in(how.is_final).await;
+        }
         let (token, had_worked) = (self.take_up(rejected)?, rejected.had_worked());
         token.note(self.route.record().verdict(&token, had_worked && !how.cut && !how.is_guess));
-        self.reason = reason;
         let (is_final, event) = (how.is_final, Event::Rejected { token, had_worked, how });
         if !is_final {
             return self.run(event).await.inspect(|_| telemetry::retry(reason));
         }
+        self.prepare_next_call(event)
+    }
+
+    /// Follows the rejection of an attempt that had no token.
+    async fn log_in(&mut self, is_final: bool) -> Result<Attempt, Stop> {
+        if self.route.limits.without_login == WithoutLogin::Send {
+            return Err(Stop::GaveUp(Cause { again: false, no_other: true }));
+        }
+        let (mut route, reason) = (self.route.clone(), self.reason);
+        route.limits.without_login = WithoutLogin::LogIn;
+        *self = Self { reason, ..Self::new(route, self.machine.deadline()) };
+        if is_final {
+            self.prepare_next_call(Event::TimePassed)
+        } else {
+            self.run(Event::TimePassed).await
+        }
+    }
+
+    /// Asks for a token if `event` calls for that, but does not wait for it.
+    fn prepare_next_call(&mut self, event: Event) -> Result<Attempt, Stop> {
         if let Step::Ask { demand, .. } = self.step(event)? {
             let mut answer = Box::pin(self.ask(demand));
             // Polling it here, not just in a task, lets the provider withdraw the token before the next call.
@@ -190,7 +221,9 @@ impl Retry {
     fn ask(&self, demand: Demand) -> impl Future<Output = Result<Replacement, TokenError>> + use<> {
         let context = TokenRefreshContext::new(self.reason).with_attempt(self.machine.rejections());
         let answer = self.route.account.provider().replace(self.newest.clone(), context);
-        Need { membership: self.route.membership.clone(), demand }.tell(answer)
+        let (membership, may_go_without) =
+            (self.route.membership.clone(), self.route.may_go_without());
+        Need { membership, demand, may_go_without }.tell(answer)
     }
 
     fn take_answer(

@@ -99,6 +99,9 @@ impl Reopener {
                 (End::ProviderIsDown, error.into())
             }
             Err(Stop::Provider(error)) => (End::Fatal, error.into()),
+            Err(Stop::GaveUp(_)) if search.rejected.attempt.token().is_none() => {
+                (End::Fatal, search.status)
+            }
             Err(Stop::GaveUp(Cause { no_other: true, .. })) => (End::NoOther, search.status),
             Err(Stop::GaveUp(_)) => (End::NoneWorked, search.status),
         };

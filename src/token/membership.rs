@@ -75,6 +75,16 @@ impl Membership {
         Ok(())
     }
 
+    /// Whether it has carried a token of `account`, or waits for one in a manager's login.
+    pub(crate) fn is_tied_to(&self, account: usize) -> bool {
+        self.0.lock().ties.iter().any(|tie| tie.account.is_none_or(|own| own == account))
+    }
+
+    /// Whether it belongs to `login`, or to one before that with no logout between.
+    pub(crate) fn began_in(&self, login: &Login) -> bool {
+        self.0.lock().ties.iter().flat_map(|tie| &tie.login).any(|own| own.ends_with(login))
+    }
+
     /// Sets [`Terms::blamed`], and returns whether that was set already.
     pub(crate) fn blame(&self) -> bool {
         std::mem::replace(&mut self.0.lock().blamed, true)

@@ -9,6 +9,7 @@ mod hand_over;
 #[cfg(feature = "reqwest-middleware")]
 mod middleware;
 mod notifier;
+mod optional;
 mod options;
 mod reconnect;
 mod sources;

@@ -2,14 +2,15 @@
 
 use std::time::Duration;
 
+use futures_util::FutureExt as _;
 use tokio::time::Instant;
 
 use super::access::{Overtaken, RefreshState};
 use super::source::{Source, WaitsFor};
+use super::work::Look;
 use crate::manager::saving::{Reservation, Stored};
-use crate::manager::state::Provenance;
 use crate::manager::state::outcome::Outcome;
-use crate::manager::state::schedule;
+use crate::manager::state::{Provenance, State, schedule};
 use crate::provider::Replacement;
 use crate::rt::{self, wall_clock};
 use crate::token::{CachedTokens, Token, TokenError, TokenErrorKind, TokenRefreshReason};
@@ -67,11 +68,20 @@ pub(crate) fn follow_logout(
     })
 }
 
-/// Looks for another process's login during a back-off. It takes no lock and asks no source.
-pub(crate) async fn look_in_store(state: RefreshState, reservation: Reservation, source: Source) {
+/// Looks for another process's login. It takes no lock and asks no source.
+pub(crate) async fn look_in_store(
+    state: RefreshState,
+    reservation: Reservation,
+    source: Source,
+    look: Look,
+) {
     let load = async { reservation.wait().await.load_changed(source.purpose()).await };
     let adopt_stored = async {
-        match state.unless_overtaken(rt::unless(rt::time_limit(LOOKUP_TIMEOUT), load)).await? {
+        let limit = match look {
+            Look::InPassing => rt::time_limit(LOOKUP_TIMEOUT).left_future(),
+            Look::First => std::future::pending().right_future(),
+        };
+        match state.unless_overtaken(rt::unless(limit, load)).await? {
             Some(Ok(Stored::Changed(tokens))) => {
                 state.update(|state| state.end_backoff(Instant::now()))?;
                 let adopted = adopt(&state, tokens, TokenRefreshReason::ExpiredCachedToken)?;
@@ -86,10 +96,14 @@ pub(crate) async fn look_in_store(state: RefreshState, reservation: Reservation,
                     return Ok(Outcome::Done(Err(error)));
                 }
             }
-            Some(Ok(Stored::Same) | Err(_)) | None => {}
+            Some(Ok(Stored::Same)) => {}
+            Some(Err(error)) if look == Look::First => return Ok(Outcome::Done(Err(error))),
+            Some(Err(_)) | None => return Ok(Outcome::Undecided),
         }
+        state.update(State::note_store_read)?;
         Ok::<_, Overtaken>(Outcome::Undecided)
     };
     let outcome = adopt_stored.await;
+    let _ = state.update(|state| state.note_looked(Instant::now()));
     state.finish(outcome.unwrap_or(Outcome::Undecided));
 }

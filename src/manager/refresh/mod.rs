@@ -5,6 +5,7 @@ pub(super) mod adoption;
 mod asking;
 pub(super) mod source;
 mod spending;
+pub(super) mod work;
 
 use std::sync::Arc;
 
@@ -18,8 +19,8 @@ use crate::challenge::ClaimsChallenge;
 use crate::manager::config::Config;
 use crate::manager::hooks::Event;
 use crate::manager::saving::{Reservation, StoreAccess, Stored};
-use crate::manager::state::Provenance;
 use crate::manager::state::outcome::Outcome;
+use crate::manager::state::{Provenance, State};
 use crate::provider::Replacement;
 use crate::telemetry;
 use crate::token::{CachedTokens, TokenError, TokenErrorKind, TokenRefreshContext};
@@ -120,6 +121,9 @@ impl Refresh {
         let new = match self.follow(stored)? {
             Some(adopted) => adopted,
             None => {
+                if loaded.is_ok() {
+                    self.state.update(State::note_store_read)?;
+                }
                 let writable = self.state.unless_overtaken(store.check_writable()).await?;
                 self.fetch_and_save(store, StoreHealth { locked, loaded, writable }).await?
             }

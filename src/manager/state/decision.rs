@@ -47,6 +47,12 @@ impl State {
         now: Instant,
         wall: SystemTime,
     ) -> Decision {
+        if need.may_go_without
+            && !self.has_login()
+            && !need.membership.began_in(&self.succession.login())
+        {
+            return self.decide_without_login(need.demand.urgency, now);
+        }
         let fail = |kind| Decision::Answer(Err(TokenError::bare(kind)));
         let serve = |token: &Token| Decision::Answer(Ok(Replacement::adopted(token.clone())));
         let token = self.token().filter(|own| self.succession.goes_on_with(own));

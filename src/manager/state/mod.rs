@@ -1,5 +1,6 @@
 //! What a manager knows, and what it decides from that. Nothing here waits or does I/O.
 
+mod anonymous;
 mod challenges;
 pub(super) mod current;
 pub(super) mod decision;
@@ -51,6 +52,8 @@ struct RunningRefresh {
     /// Its token is in use, and only the success hook is left.
     published: bool,
     prompted: bool,
+    /// For calls that wait only until it has read the store.
+    read: Option<SharedOutcome>,
     /// `None` if it only looks in the store.
     reason: Option<TokenRefreshReason>,
 }
@@ -77,6 +80,7 @@ pub(crate) struct State {
     budget: Budget,
     /// False until the first refresh or change by the application.
     touched: bool,
+    store_was_read: bool,
     logged_out: bool,
     closed: bool,
 }
@@ -242,14 +246,14 @@ impl State {
         self.keep_in_login(tokens)
     }
 
-    fn keep_in_login(&mut self, tokens: CachedTokens) -> Option<CachedTokens> {
-        self.refusal = None;
-        self.rotation.observe(&tokens);
-        self.tokens.replace(tokens)
     pub(crate) fn goes_on_by(&self, basis: Basis) -> bool {
         self.succession.goes_on_by(basis)
     }
 
+    fn keep_in_login(&mut self, tokens: CachedTokens) -> Option<CachedTokens> {
+        self.refusal = None;
+        self.rotation.observe(&tokens);
+        self.tokens.replace(tokens)
     }
 
     /// Like [`keep`](Self::keep), for tokens from the store.
@@ -346,6 +350,7 @@ impl State {
         self.withheld = None;
         self.refusal = None;
         self.touched = true;
+        self.note_store_read();
         self.outage = Outage::default();
         self.prompts = Prompts::default();
     }
@@ -356,6 +361,7 @@ impl State {
             outcome: outcome.clone(),
             published: false,
             prompted: false,
+            read: None,
             reason,
         });
         self.touched = true;
@@ -376,6 +382,7 @@ impl State {
 
     /// Gives `outcome` to those who wait. If the refresh's task still runs, it is now overtaken.
     pub(crate) fn end_refresh(&mut self, outcome: Outcome) {
+        self.wake_readers();
         if let Some(refresh) = self.refresh.take() {
             self.challenges.note_ending(&outcome);
             let _ = refresh.outcome.set(Ending { outcome, prompted: refresh.prompted });

@@ -117,6 +117,11 @@ impl Outage {
         due
     }
 
+    /// The time until the next look counts from the end of this one, however slow the store is.
+    pub(crate) fn note_looked(&mut self, now: Instant) {
+        self.looked = Some(now);
+    }
+
     /// Ends the wait. The count of failures stays, because no refresh has succeeded yet.
     pub(crate) fn end(&mut self, now: Instant) {
         if let Some(failure) = &mut self.failure {

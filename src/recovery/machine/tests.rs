@@ -123,7 +123,9 @@ fn revoked() -> Call {
 }
 
 fn limited(patience: u64, max_retries: Option<u32>) -> Call {
-    revoked().with(|call| call.machine.limits = Limits { patience: ms(patience), max_retries })
+    revoked().with(|call| {
+        call.machine.limits = Limits { patience: ms(patience), max_retries, ..Limits::default() }
+    })
 }
 
 #[test]

@@ -51,7 +51,7 @@ fn time_left(token: &Token) -> TimeLeft {
 fn successor(Sent { route, attempt, .. }: &Sent) -> Result<Option<Token>, TokenError> {
     route.membership.check()?;
     let demand = Demand { urgency: Urgency::HandOver, ..Demand::default() };
-    let need = Need { membership: route.membership.clone(), demand };
+    let need = Need { membership: route.membership.clone(), demand, ..Need::default() };
     let newest = need.tell_now(|| route.account.current_token());
     newest
         .filter(|own| own != attempt.token())
