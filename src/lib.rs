@@ -108,6 +108,7 @@ mod manual {
         readme "../README.md"
         layer "../docs/layer.md"
         recovery "../docs/recovery.md"
+        adopting "../docs/adopting.md"
         #[cfg(feature = "channel")]
         channel "../docs/channel.md"
         manager "../docs/manager.md"
