@@ -49,6 +49,8 @@ mod retry;
 mod stream_scope;
 
 pub mod source;
+// The file locks of the features `file` and `keyring` need a newer Rust than the rest.
+#[clippy::msrv = "1.89"]
 pub mod store;
 
 mod manager;
@@ -66,8 +68,6 @@ pub mod issuer;
 #[cfg(feature = "testing")]
 pub mod testing;
 
-pub use self::layer::{
-    AuthLayer, AuthService, ConnectError, HeaderFormat, ResponseBody, ResponseFuture,
 /// The tonic whose `Status`, `Code` and `Response` are in this crate's API, for a program that has another.
 #[cfg(feature = "adapt")]
 #[doc(no_inline)]
@@ -75,6 +75,8 @@ pub use tonic;
 
 #[cfg(feature = "adapt")]
 pub use self::layer::{AdaptedBody, AdaptedFuture, AdaptedService};
+pub use self::layer::{
+    AuthLayer, AuthService, ConnectError, HeaderFormat, ResponseBody, ResponseFuture,
 };
 pub use self::manager::{
     RefreshFailureAction, StatusSubscription, TokenManager, TokenManagerBuilder, TokenRefreshHooks,
@@ -83,9 +85,9 @@ pub use self::manager::{
 #[cfg(feature = "reqwest-middleware")]
 pub use self::middleware::{AuthMiddleware, AuthMiddlewareBuilder};
 pub use self::provider::{CurrentTokenProvider, Replacement};
+pub use self::recovery::WithoutLogin;
 pub use self::retry::{CallProvider, NoReplay};
 pub use self::source::function::{SourceFn, source_fn};
-pub use self::recovery::WithoutLogin;
 pub use self::source::request::TokenRequest;
 pub use self::source::traits::TokenSource;
 pub use self::token::{
@@ -106,9 +108,9 @@ mod manual {
     pages! {
         #[cfg(all(feature = "oauth2", feature = "file"))]
         readme "../README.md"
+        adopting "../docs/adopting.md"
         layer "../docs/layer.md"
         recovery "../docs/recovery.md"
-        adopting "../docs/adopting.md"
         #[cfg(feature = "channel")]
         channel "../docs/channel.md"
         manager "../docs/manager.md"
