@@ -9,6 +9,7 @@ use std::{fmt, io};
 use bytes::Bytes;
 use futures_util::TryFutureExt as _;
 use futures_util::future::MapErr;
+use h2::Reason;
 use http::header::CONTENT_TYPE;
 use http::{Request, Response};
 use http_body::{Body as HttpBody, Frame};
@@ -23,6 +24,7 @@ use super::builder::AuthLayer;
 use super::future::ResponseFuture;
 use super::service::AuthService;
 use super::trailers;
+use super::transport::causes;
 use crate::manager::TokenManager;
 use crate::provider::CurrentTokenProvider;
 use crate::rt::Mutex;
@@ -149,7 +151,13 @@ impl HttpBody for AdaptedBody {
 /// timeout, it stays an error, among whose sources the client finds that cause.
 fn for_client(status: Status) -> Result<http::HeaderMap, Status> {
     let is_foreign = status.code() == Code::Unknown && status.source().is_some();
-    if is_foreign && !trailers::is_transport_failure(&status) {
+    // Without its feature `server`, our tonic does not know that these resets have codes of their own.
+    let has_code = causes(&status)
+        .filter_map(|cause| cause.downcast_ref::<h2::Error>()?.reason())
+        .any(|own| {
+            [Reason::CANCEL, Reason::ENHANCE_YOUR_CALM, Reason::INADEQUATE_SECURITY].contains(&own)
+        });
+    if is_foreign && (has_code || !trailers::is_transport_failure(&status)) {
         return Err(status);
     }
     Ok(trailers::of(&status))
@@ -185,7 +193,9 @@ fn recognise(error: impl Into<BoxError>) -> BoxError {
         cause.downcast_ref().is_some_and(is_refused)
             || format!("{cause:?}").starts_with("ConnectError(")
     };
-    let mut causes = successors(Some(&*error as &dyn Error), |&cause| cause.source());
+    // An error of hyper's or h2's comes from a connection, on which the server may have acted.
+    let mut causes = successors(Some(&*error as &dyn Error), |&cause| cause.source())
+        .take_while(|cause| !cause.is::<hyper::Error>() && !cause.is::<h2::Error>());
     if causes.any(is_unconnected) { Box::new(tonic::ConnectError(error)) } else { error }
 }
 

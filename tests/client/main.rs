@@ -1,5 +1,7 @@
 //! The client's half, against the mock server and scripted services.
 
+#[cfg(feature = "adapt")]
+mod adapt;
 mod calls;
 mod channel;
 mod contract;
