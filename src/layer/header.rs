@@ -10,8 +10,9 @@ use crate::token::{BoxError, Token, TokenError, TokenErrorKind};
 
 /// How a token is written into a request. Its headers are marked sensitive.
 ///
-/// If the caller has set one of these headers, the call goes out as it is, and is not retried,
-/// unless that header is [overridable](Self::overridable). Only a [`tenants_only`](crate::AuthLayer::tenants_only) layer replaces such a header.
+/// If the caller has set one of these headers, the call goes out as it is, and is not retried.
+/// Only a [`tenants_only`](crate::AuthLayer::tenants_only) layer replaces such a header. Neither
+/// holds for a header that is [overridable](Self::overridable).
 ///
 /// ```
 /// use http::{HeaderMap, HeaderName};
@@ -85,7 +86,8 @@ impl HeaderFormat {
     /// Makes the header `name` of a [custom](Self::custom) format a default. If the caller has set it,
     /// the caller's value stays, and the call gets the format's other headers as usual.
     ///
-    /// It does nothing for any other format, whose only header is the token's.
+    /// That holds in a [`tenants_only`](crate::AuthLayer::tenants_only) layer too, so do not mark
+    /// the header that has the token. It does nothing for any other format, whose only header is the token's.
     #[must_use]
     pub fn overridable(mut self, name: HeaderName) -> Self {
         if let Kind::Custom(_, overridable) = &mut self.0 {
@@ -100,7 +102,7 @@ impl HeaderFormat {
         matches!(&self.0, Kind::Bearer(name) | Kind::Bare(name) if name == AUTHORIZATION)
     }
 
-    /// Takes off what [`is_set`](Self::is_set) finds.
+    /// Takes the format's headers off, as far as their names are known.
     #[cfg(feature = "reqwest-middleware")]
     pub(crate) fn remove(&self, headers: &mut HeaderMap) {
         match &self.0 {

@@ -139,7 +139,7 @@ pub(super) fn translate_page(response: &mut Response<Body>) -> bool {
 
 pub(super) fn rejected_again(headers: &HeaderMap, token: &Token) -> Status {
     let server = Status::from_header_map(headers).unwrap_or_else(|| Status::unauthenticated(""));
-    crate::token::rejected_again(&server, Some(token.expose()))
+    crate::token::rejected_again(&server, &token.secrets())
 }
 
 #[cfg(test)]

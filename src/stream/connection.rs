@@ -116,7 +116,8 @@ impl Connection {
         let mut message = "a message said that the token is not valid".to_owned();
         let sent = self.scope.sent();
         if !words.is_empty() {
-            let tokens = Vec::from_iter(sent.iter().map(|sent| sent.attempt.token().expose()));
+            let tokens =
+                Vec::from_iter(sent.iter().flat_map(|sent| sent.attempt.token().secrets()));
             message = format!("{message}: {}", redact(words, &tokens));
         }
         if sent.is_empty() {

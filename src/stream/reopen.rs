@@ -122,8 +122,8 @@ impl Reopener {
         let next = self.reconnects.after(limits, life, end, sent.is_some(), fastrand::f64());
         let repeated =
             end == End::NoneWorked || (end.is_rejection() && self.reconnects.rejections() > 1);
-        let token = sent.as_ref().map(|sent| sent.attempt.token().expose());
-        let status = if repeated { rejected_again(&status, token) } else { status };
+        let secrets = sent.as_ref().map(|sent| sent.attempt.token().secrets()).unwrap_or_default();
+        let status = if repeated { rejected_again(&status, &secrets) } else { status };
         if repeated
             && matches!(next, Reopen::After(_))
             && !std::mem::replace(&mut self.warned, true)

@@ -7,6 +7,7 @@ use secrecy::{ExposeSecret, SecretString};
 use super::error::{TokenError, TokenErrorKind};
 use super::extras::Extras;
 use super::facts::Facts;
+use super::jwt::unverified_claims;
 use crate::rt::wall_clock;
 
 pub(crate) const EXPIRY_BUFFER: Duration = Duration::from_secs(5 * 60);
@@ -79,7 +80,8 @@ impl CachedTokens {
     /// [`Token::extra`](crate::Token::extra).
     ///
     /// It is stored with the tokens, and hidden like them. It stays over a refresh that does not
-    /// repeat it, but not over a new login. An empty value removes it.
+    /// repeat it, but not over a new login. An empty value removes it. All audiences of one login
+    /// share its values.
     #[must_use]
     pub fn with_extra(self, name: impl AsRef<str>, value: impl AsRef<str>) -> Self {
         let extras = self.extras.iter().chain([(name.as_ref(), value.as_ref())]).collect();
@@ -210,10 +212,16 @@ impl CachedTokens {
         &self.extras
     }
 
-    /// Adds the values of the `earlier` tokens that these do not have.
-    pub(crate) fn with_extras_of(self, earlier: Option<&Self>) -> Self {
-        let earlier = earlier.into_iter().flat_map(|own| own.extras.iter());
-        Self { extras: earlier.chain(self.extras.iter()).collect(), ..self }
+    /// Adds the values of the `earlier` tokens that these do not have, unless those were another subject's.
+    pub(crate) fn with_extras_of(self, earlier: &Self) -> Self {
+        let subject = |own: &Self| Some(unverified_claims(own.id_token())?.get_mut("sub")?.take());
+        let mut values = earlier.extras.iter().peekable();
+        if values.peek().is_none()
+            || subject(earlier).zip(subject(&self)).is_some_and(|(a, b)| a != b)
+        {
+            return self;
+        }
+        Self { extras: values.chain(self.extras.iter()).collect(), ..self }
     }
 
     pub(crate) fn secrets(&self) -> Vec<&str> {

@@ -219,11 +219,11 @@ impl From<TokenError> for Status {
 
 /// The status for a call whose new token was rejected too. It keeps the server's code, details and
 /// metadata.
-pub(crate) fn rejected_again(server: &Status, token: Option<&str>) -> Status {
+pub(crate) fn rejected_again(server: &Status, secrets: &[&str]) -> Status {
     if TokenErrorKind::of(server) == Some(TokenErrorKind::RejectedAgain) {
         return server.clone();
     }
-    let error = match redact(server.message(), token.as_slice()) {
+    let error = match redact(server.message(), secrets) {
         cause if cause.is_empty() => TokenError::bare(TokenErrorKind::RejectedAgain),
         cause => TokenError::new(TokenErrorKind::RejectedAgain, cause),
     };

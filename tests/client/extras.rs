@@ -3,6 +3,8 @@
 use std::collections::VecDeque;
 use std::sync::{Arc, Mutex};
 
+use base64::Engine as _;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use http::{HeaderMap, HeaderName};
 use proptest::prelude::*;
 use tonic::Status;
@@ -67,6 +69,30 @@ async fn they_do_not_pass_to_another_login() {
     assert_eq!(next(&tokens).await, ["-", "-"]);
     tokens.set_tokens(CachedTokens::new("3").with_extra("project", "p")).await.unwrap();
     assert_eq!(tokens.get().await.unwrap().extra("project"), Some("p"));
+}
+
+#[tokio::test]
+async fn a_service_keeps_them_over_a_restart_but_not_for_another_subject() {
+    let jwt = |subject: &str, number: u8| {
+        let claims = URL_SAFE_NO_PAD.encode(format!(r#"{{"sub":"{subject}"}}"#));
+        CachedTokens::new(format!("e30.{claims}.{number}"))
+    };
+    let store = MemoryStore::new();
+    next(&manager(vec![Ok(jwt("a", 1).with_extra("url", "u"))], store.clone())).await;
+    let restarted = manager(vec![Ok(jwt("a", 2)), Ok(jwt("b", 3))], store);
+    assert_eq!([next(&restarted).await, next(&restarted).await], [["u", "-"], ["-", "-"]]);
+}
+
+#[tokio::test]
+async fn a_server_that_quotes_one_in_its_rejection_does_not_show_it() {
+    let replies = (0..3).map(|n| Ok(renewable(&n.to_string()).with_extra("url", "secret-url")));
+    let layer =
+        AuthLayer::new(manager(replies.collect(), MemoryStore::new())).patience(Default::default());
+    let server = tower::service_fn(async |_| {
+        Ok::<_, Status>(Status::unauthenticated("not at secret-url").into_http::<Body>())
+    });
+    let status = layer.layer(server).oneshot(http::Request::new(Body::empty())).await.unwrap_err();
+    assert!(status.message().ends_with("not at [redacted]"), "{status}");
 }
 
 #[cfg(feature = "file")]

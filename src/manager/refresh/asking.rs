@@ -182,9 +182,13 @@ impl Refresh {
             Err(Overtaken) => return Err(Stop::Overtaken(Some(fetch))),
         };
 
-        let goes_on =
-            spent.is_some() || self.state.update(|state| state.goes_on_by(basis)).unwrap_or(false);
-        tokens = tokens.with_extras_of(previous.as_ref().filter(|_| goes_on));
+        // A service's next token is its refresh, unless the program has changed its credentials.
+        let is_unchanged = || self.state.update(|state| state.is_unchanged()).unwrap_or(false);
+        if let Some(previous) = &previous
+            && (spent.is_some() || basis == Basis::Service && is_unchanged())
+        {
+            tokens = tokens.with_extras_of(previous);
+        }
         let lack = tokens.take_lack();
         let token = lack.map_or_else(|| Token::of(&tokens), Err);
         if let Err(error) = &token {

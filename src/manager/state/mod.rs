@@ -246,8 +246,8 @@ impl State {
         self.keep_in_login(tokens)
     }
 
-    pub(crate) fn goes_on_by(&self, basis: Basis) -> bool {
-        self.succession.goes_on_by(basis)
+    pub(crate) fn is_unchanged(&self) -> bool {
+        self.succession.is_unchanged()
     }
 
     fn keep_in_login(&mut self, tokens: CachedTokens) -> Option<CachedTokens> {

@@ -34,7 +34,12 @@ impl Succession {
 
     /// Whether a call that begins now belongs to the login of `token`.
     pub(crate) fn goes_on_with(&self, token: &Token) -> bool {
-        self.basis.is_some() && self.is_current(token)
+        self.is_unchanged() && self.is_current(token)
+    }
+
+    /// Whether the source and its credentials are those that the newest tokens were got with.
+    pub(crate) fn is_unchanged(&self) -> bool {
+        self.basis.is_some()
     }
 
     fn is_current(&self, token: &Token) -> bool {
@@ -54,17 +59,10 @@ impl Succession {
         self.in_doubt = false;
     }
 
-    /// Whether tokens that come about by `basis` are of the present login.
-    pub(crate) fn goes_on_by(&self, basis: Basis) -> bool {
-        matches!(
-            (self.basis, basis),
-            (Some(_), Basis::RefreshToken) | (Some(Basis::Service), Basis::Service)
-        )
-    }
-
     pub(crate) fn note_tokens(&mut self, basis: Basis) {
-        if !self.goes_on_by(basis) {
-            self.login.advance();
+        match (self.basis, basis) {
+            (Some(_), Basis::RefreshToken) | (Some(Basis::Service), Basis::Service) => {}
+            _ => self.login.advance(),
         }
         self.basis = Some(basis).filter(|_| !self.in_doubt);
     }
