@@ -17,6 +17,7 @@ use tokio::task::futures::TaskLocalFuture;
 use tonic::Status;
 use tonic::body::Body;
 
+use crate::recovery::WithoutLogin;
 use crate::retry::{Attempt, Replayable, Route};
 use crate::rt::Mutex;
 use crate::token::{Membership, Token, TokenError};
@@ -95,7 +96,7 @@ impl StreamScope {
     }
 
     pub(crate) fn membership(&self) -> Membership {
-        self.state.lock().membership.clone()
+        self.state.lock().membership.at(self.layer)
     }
 
     /// The attempt for a call whose provider has given `newest`, if the stream may send that.
@@ -159,6 +160,12 @@ impl StreamScope {
     pub(crate) fn suspect(&self, earlier: u32) -> Option<Sent> {
         let (claimed, state) = (self.was_rejected(), self.state.lock());
         let suspects = state.sent.iter().rev().filter(|own| own.rejected == claimed);
+        // A layer that has no token and may get none is to blame only if no other can be.
+        let is_helpless = |own: &&Sent| {
+            own.attempt.token().is_none() && own.route.limits.without_login == WithoutLogin::Send
+        };
+        let are_all_helpless = suspects.clone().all(|own| is_helpless(&own));
+        let suspects = suspects.filter(|own| are_all_helpless || !is_helpless(own));
         suspects.clone().nth((earlier as usize).checked_rem(suspects.count())?).cloned()
     }
 

@@ -77,7 +77,7 @@ impl<P: CurrentTokenProvider> AuthLayer<P> {
     }
 
     /// Sets what a call does if nobody is logged in: before the first login, after a logout, and
-    /// once the provider has refused a login. By default it starts a login.
+    /// once the provider has refused the refresh token for certain. By default it starts a login.
     ///
     /// A login in the store counts, and so does one whose token has expired. A call or stream that
     /// began in a login never goes on without one. A [`tenants_only`](AuthLayer::tenants_only) layer

@@ -280,6 +280,8 @@ impl Call {
             (if how.is_final { Deadline::default() } else { deadline }, self.retry());
         let next = deadline.limit("a token", retry.after_rejection(&attempt, reason, how)).await;
         match next.map_err(|late| with_cause(late, retry))? {
+            // A custom format has only now learnt that the caller had set one of its headers.
+            Ok(next) if attempt.token().is_none() && !self.takes(next.token())? => Ok(None),
             Ok(next) => {
                 self.attempt = next;
                 Ok(body)
@@ -325,6 +327,10 @@ impl Call {
             Err(Stop::GaveUp(_)) => return Err(failure),
         };
         Ok(body)
+    }
+
+    fn takes(&self, token: &Token) -> Result<bool, Status> {
+        Ok(self.shared.authorize(token, self.head.rebuild(Body::empty()).headers_mut())?)
     }
 
     fn retry(&mut self) -> &mut Retry {

@@ -143,7 +143,8 @@ impl Coordinator {
                     break self.state.update(|state| state.without_prompt(wall_clock()))?;
                 }
                 Outcome::Unmet(error) => unmet = error,
-                Outcome::NeedsLogin | Outcome::Undecided => {}
+                Outcome::Unread(error) if need.may_go_without => return Err(error),
+                Outcome::NeedsLogin | Outcome::Undecided | Outcome::Unread(_) => {}
             }
         };
         if let Some(current) = &*self.state.trusted() {

@@ -133,6 +133,7 @@ impl Retry {
         }
         let (mut route, reason) = (self.route.clone(), self.reason);
         route.limits.without_login = WithoutLogin::LogIn;
+        route.limits.max_retries = route.limits.max_retries.map(|most| most.saturating_sub(1));
         *self = Self { reason, ..Self::new(route, self.machine.deadline()) };
         if is_final {
             self.prepare_next_call(Event::TimePassed)

@@ -12,7 +12,11 @@ use crate::rt::Mutex;
 
 /// All attempts of one call, and all calls of one stream, share this.
 #[derive(Clone, Default)]
-pub(crate) struct Membership(Arc<Mutex<Terms>>);
+pub(crate) struct Membership {
+    terms: Arc<Mutex<Terms>>,
+    /// Only their places tell stacked layers apart from one call of a stream to the next.
+    layer: usize,
+}
 
 #[derive(Default)]
 pub(crate) struct Terms {
@@ -26,6 +30,8 @@ pub(crate) struct Terms {
     pub(crate) most_served: usize,
     /// One for each provider, since a stream can open with calls through several.
     ties: Vec<Tie>,
+    /// A bit for each layer that has admitted it to a login.
+    admitted: u32,
 }
 
 struct Tie {
@@ -37,7 +43,7 @@ struct Tie {
 
 impl Membership {
     pub(crate) fn terms<R>(&self, access: impl FnOnce(&mut Terms) -> R) -> R {
-        access(&mut self.0.lock())
+        access(&mut self.terms.lock())
     }
 
     /// Fails if the call must not go on in `login`, with `token` if that has one. The first sets the login
@@ -50,7 +56,8 @@ impl Membership {
     ) -> Result<(), TokenError> {
         self.check()?;
         login.as_ref().map_or(Ok(()), Login::check)?;
-        let Terms { follows_subject, ties, .. } = &mut *self.0.lock();
+        let Terms { follows_subject, ties, admitted, .. } = &mut *self.terms.lock();
+        *admitted |= self.bit();
         let new = Tie { account, login, token: token.cloned() };
         let of_manager = |tie: &Tie| tie.login.iter().zip(&new.login).any(|(a, b)| a.ends_with(b));
         let Some(tie) = ties
@@ -75,24 +82,28 @@ impl Membership {
         Ok(())
     }
 
-    /// Whether it has carried a token of `account`, or waits for one in a manager's login.
-    pub(crate) fn is_tied_to(&self, account: usize) -> bool {
-        self.0.lock().ties.iter().any(|tie| tie.account.is_none_or(|own| own == account))
+    /// The same, as the layer at this place in a stack sees it.
+    pub(crate) fn at(&self, layer: usize) -> Self {
+        Self { terms: self.terms.clone(), layer }
     }
 
-    /// Whether it belongs to `login`, or to one before that with no logout between.
-    pub(crate) fn began_in(&self, login: &Login) -> bool {
-        self.0.lock().ties.iter().flat_map(|tie| &tie.login).any(|own| own.ends_with(login))
+    /// Whether this layer has given it a token, or has begun to get one in a login.
+    pub(crate) fn has_had_a_login(&self) -> bool {
+        self.terms.lock().admitted & self.bit() != 0
+    }
+
+    fn bit(&self) -> u32 {
+        1 << self.layer.min(31)
     }
 
     /// Sets [`Terms::blamed`], and returns whether that was set already.
     pub(crate) fn blame(&self) -> bool {
-        std::mem::replace(&mut self.0.lock().blamed, true)
+        std::mem::replace(&mut self.terms.lock().blamed, true)
     }
 
     /// Fails after a logout.
     pub(crate) fn check(&self) -> Result<(), TokenError> {
-        self.0.lock().ties.iter().flat_map(|tie| &tie.login).try_for_each(Login::check)
+        self.terms.lock().ties.iter().flat_map(|tie| &tie.login).try_for_each(Login::check)
     }
 
     pub(crate) async fn logged_out(&self) {

@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
-use futures_util::StreamExt as _;
 use futures_util::future::try_join_all;
+use futures_util::{StreamExt as _, TryStreamExt as _};
 use tokio::time::sleep;
 use tonic::transport::{Channel, Endpoint};
 use tonic::{Code, Request};
@@ -312,4 +312,106 @@ async fn the_http_middleware_has_the_same_choices() {
         let response = client.post(&url).body("a").send().await.unwrap();
         assert_eq!((response.status().as_u16(), auth.refreshes().len()), (status, logins));
     }
+}
+
+#[tokio::test]
+async fn a_stream_that_reopens_after_its_login_has_died_ends_even_if_it_builds_its_layer_anew() {
+    let world = World::start().await;
+    let tokens = world.manager(MemoryStore::new());
+    let (layer, channel) = (layer(&tokens, Send), world.strict.endpoint().connect_lazy());
+    tokens.get().await.unwrap();
+    world.auth.set_cut_streams(false);
+    let mut stream = stream::ReconnectingStream::new(move || {
+        let mut client = Client::new(layer.layer(channel.clone()));
+        async move {
+            client
+                .server_stream(testing::proto::EchoRequest {
+                    repeat: u32::MAX,
+                    delay_ms: 20,
+                    ..say("a")
+                })
+                .await
+        }
+    })
+    .policy(hasty());
+    promptly(stream.next()).await.unwrap().unwrap();
+    world.auth.revoke_logins();
+    tokens.invalidate();
+    tokens.get().await.unwrap_err();
+    world.strict.drop_connections().await;
+    let end = promptly(stream.try_for_each(async |_| Ok(()))).await.unwrap_err();
+    assert!(end.message().starts_with("login refused"), "{end}");
+    assert_eq!(world.tokens_sent(), [true]);
+}
+
+#[tokio::test]
+async fn of_stacked_layers_one_can_have_a_login_and_the_other_none() {
+    for is_outer in [true, false] {
+        let (world, other) = (World::start().await, MockAuth::new());
+        let nobody = layer(&TokenManager::builder(other.source()).build(), Send)
+            .header(HeaderFormat::bare_in(http::HeaderName::from_static("x-user")));
+        let service = AuthLayer::new(world.manager(MemoryStore::new()));
+        let (outer, inner) = if is_outer { (nobody, service) } else { (service, nobody) };
+        let channel = outer.layer(world.strict(&inner));
+        let mut stream = stream::ReconnectingStream::new(move || {
+            let mut client = EchoClient::new(channel.clone());
+            async move {
+                client
+                    .server_stream(testing::proto::EchoRequest {
+                        repeat: u32::MAX,
+                        delay_ms: 20,
+                        ..say("a")
+                    })
+                    .await
+            }
+        })
+        .policy(hasty());
+        for count in 1..4 {
+            while world.auth.calls().iter().filter(|call| call.accepted()).count() < count {
+                promptly(stream.next()).await.unwrap().unwrap();
+            }
+            world.auth.revoke_tokens();
+        }
+        assert!(other.refreshes().is_empty());
+    }
+}
+
+#[tokio::test]
+async fn the_first_call_after_a_logout_finds_the_login_of_another_process() {
+    let (world, store) = (World::start().await, MemoryStore::new());
+    let tokens = world.manager(store.clone());
+    tokens.logout().await.unwrap();
+    world.manager(store).get().await.unwrap();
+    assert!(world.has_token(&layer(&tokens, Send)).await);
+}
+
+#[tokio::test]
+async fn a_store_that_a_call_cannot_read_does_not_hold_up_a_login_that_needs_none() {
+    let world = World::start().await;
+    let tokens = world.manager(Slow(Arc::new(true.into())));
+    let hasty = layer(&tokens, Send).patience(Duration::ZERO);
+    Client::new(hasty.layer(world.open.clone())).unary(say("a")).await.unwrap_err();
+    tokens.get().await.unwrap();
+}
+
+#[tokio::test]
+async fn the_call_with_no_token_counts_toward_the_retries() {
+    let world = World::start().await;
+    let layer = layer(&world.manager(MemoryStore::new()), SendThenLogIn).max_retries(1);
+    world.auth.set_reject_all(true);
+    Client::new(world.strict(&layer)).unary(say("a")).await.unwrap_err();
+    assert_eq!(world.tokens_sent(), [false, true]);
+}
+
+#[tokio::test]
+async fn a_call_with_the_callers_own_credentials_is_not_sent_again_under_a_custom_format() {
+    let world = World::start().await;
+    let format = HeaderFormat::custom(|token| {
+        Ok([(http::header::AUTHORIZATION, token.expose().parse()?)].into_iter().collect())
+    });
+    let layer = layer(&world.manager(MemoryStore::new()), SendThenLogIn).header(format);
+    let mut request = Request::new(say("a"));
+    request.metadata_mut().insert("authorization", "mine".parse().unwrap());
+    Client::new(world.strict(&layer)).unary(request).await.unwrap_err();
+    assert_eq!(world.auth.calls().len(), 1);
 }

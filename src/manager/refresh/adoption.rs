@@ -97,7 +97,7 @@ pub(crate) async fn look_in_store(
                 }
             }
             Some(Ok(Stored::Same)) => {}
-            Some(Err(error)) if look == Look::First => return Ok(Outcome::Done(Err(error))),
+            Some(Err(error)) if look == Look::First => return Ok(Outcome::Unread(error)),
             Some(Err(_)) | None => return Ok(Outcome::Undecided),
         }
         state.update(State::note_store_read)?;

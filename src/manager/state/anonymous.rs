@@ -5,7 +5,6 @@ use tokio::time::Instant;
 use super::State;
 use super::decision::Decision;
 use super::outcome::{Ending, Outcome, Waiter};
-use crate::recovery::Urgency;
 use crate::token::{TokenError, TokenErrorKind};
 
 impl State {
@@ -16,18 +15,20 @@ impl State {
     }
 
     /// The call never waits for a login. But it does wait to learn whether the store has one.
-    pub(super) fn decide_without_login(&mut self, urgency: Urgency, now: Instant) -> Decision {
+    pub(super) fn decide_without_login(&mut self, now: Instant) -> Decision {
         let is_known = self.store_was_read;
         let fail = |error| Decision::Answer(Err(error));
         match &mut self.refresh {
+            Some(look) if look.reason.is_none() => {
+                Decision::Join(Waiter::ForAnswer(look.outcome.clone()))
+            }
             Some(refresh) if !is_known => {
                 Decision::Join(Waiter::ForEnd(refresh.read.get_or_insert_default().clone()))
             }
             None if !is_known && self.closed => fail(TokenError::bare(TokenErrorKind::ShutDown)),
-            None if !is_known => {
-                self.outage.failure(urgency, now).map_or(Decision::Start(None), fail)
+            None if !self.closed && (!is_known || self.outage.is_look_due(now)) => {
+                Decision::Start(None)
             }
-            None if !self.closed && self.outage.take_lookup(now) => Decision::Start(None),
             _ => fail(TokenError::new(TokenErrorKind::LoggedOut, "nobody is logged in")),
         }
     }

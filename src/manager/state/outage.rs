@@ -117,6 +117,11 @@ impl Outage {
         due
     }
 
+    /// For a caller who has had no refresh that would have read the store.
+    pub(crate) fn is_look_due(&self, now: Instant) -> bool {
+        self.looked.is_none_or(|last| last + LOOKUP <= now)
+    }
+
     /// The time until the next look counts from the end of this one, however slow the store is.
     pub(crate) fn note_looked(&mut self, now: Instant) {
         self.looked = Some(now);

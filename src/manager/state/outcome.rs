@@ -17,6 +17,8 @@ pub(crate) enum Outcome {
     NeedsLogin,
     /// It has tried for the claims of a challenge, in vain. That says nothing of a refresh without them.
     Unmet(Option<TokenError>),
+    /// The store could not say whether anyone is logged in. A caller who would log in need not know.
+    Unread(TokenError),
 }
 
 pub(crate) struct Ending {
