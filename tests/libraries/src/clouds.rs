@@ -9,9 +9,7 @@ use std::time::Duration;
 use aws_lc_rs::encoding::AsDer as _;
 use aws_lc_rs::rsa::{KeyPair, KeySize};
 use azure_core::cloud::CustomConfiguration;
-use azure_core::http::{
-    AsyncRawResponse, ClientOptions, HttpClient, Request, Transport, new_http_client,
-};
+use azure_core::http::{AsyncRawResponse, ClientOptions, HttpClient, Request, Transport};
 use azure_identity::{ClientSecretCredential, ClientSecretCredentialOptions};
 use base64::Engine as _;
 use serde_json::json;
@@ -103,7 +101,9 @@ async fn an_azure_client_secret_outlasts_expiry_and_revocation() {
         cloud.authority_host = format!("https://{address}");
         let client_options = ClientOptions {
             cloud: Some(Arc::new(cloud.into())),
-            transport: Some(Transport::new(Arc::new(Plain(new_http_client(None))))),
+            transport: Some(Transport::new(Arc::new(Plain(Arc::new(
+                reqwest::Client::builder().no_proxy().build().unwrap(),
+            ))))),
             ..ClientOptions::default()
         };
         let build = move || {
