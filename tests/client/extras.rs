@@ -69,6 +69,13 @@ async fn they_do_not_pass_to_another_login() {
     assert_eq!(next(&tokens).await, ["-", "-"]);
     tokens.set_tokens(CachedTokens::new("3").with_extra("project", "p")).await.unwrap();
     assert_eq!(tokens.get().await.unwrap().extra("project"), Some("p"));
+
+    let replies = ["1", "2"].map(CachedTokens::new);
+    let replies = vec![Ok(replies[0].clone().with_extra("url", "u")), Ok(replies[1].clone())];
+    let tokens = manager(replies, MemoryStore::new());
+    next(&tokens).await;
+    tokens.invalidate();
+    assert_eq!(next(&tokens).await, ["-", "-"]);
 }
 
 #[tokio::test]

@@ -25,6 +25,8 @@ pub(crate) struct Succession {
     basis: Option<Basis>,
     /// The refresh under way began before a change, so its tokens may be from either side of that.
     in_doubt: bool,
+    /// The program may have pointed the source at another account since that last gave tokens.
+    changed: bool,
 }
 
 impl Succession {
@@ -34,12 +36,11 @@ impl Succession {
 
     /// Whether a call that begins now belongs to the login of `token`.
     pub(crate) fn goes_on_with(&self, token: &Token) -> bool {
-        self.is_unchanged() && self.is_current(token)
+        self.basis.is_some() && self.is_current(token)
     }
 
-    /// Whether the source and its credentials are those that the newest tokens were got with.
     pub(crate) fn is_unchanged(&self) -> bool {
-        self.basis.is_some()
+        !self.changed
     }
 
     fn is_current(&self, token: &Token) -> bool {
@@ -47,12 +48,12 @@ impl Succession {
     }
 
     pub(crate) fn note_change(&mut self, refreshing: bool) {
-        (self.basis, self.in_doubt) = (None, refreshing);
+        (self.basis, self.in_doubt, self.changed) = (None, refreshing, true);
     }
 
     /// A service that is told to drop its token may have been pointed at another account.
     pub(crate) fn note_invalidated(&mut self) {
-        self.basis = self.basis.and(Some(Basis::NewLogin));
+        (self.basis, self.changed) = (self.basis.and(Some(Basis::NewLogin)), true);
     }
 
     pub(crate) fn note_refresh_ended(&mut self) {
@@ -65,6 +66,7 @@ impl Succession {
             _ => self.login.advance(),
         }
         self.basis = Some(basis).filter(|_| !self.in_doubt);
+        self.changed &= self.in_doubt || basis == Basis::NewLogin;
     }
 
     pub(crate) fn log_out(&mut self, why: TokenError) {
