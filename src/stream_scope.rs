@@ -66,6 +66,13 @@ pub(crate) struct Sent {
     rejected: bool,
 }
 
+impl Sent {
+    /// Whether the layer had no token, and may not log in for one.
+    pub(crate) fn is_helpless(&self) -> bool {
+        self.attempt.token().is_none() && self.route.limits.without_login == WithoutLogin::Send
+    }
+}
+
 impl StreamScope {
     pub(crate) fn new(planned: Vec<Planned>, membership: Membership) -> Self {
         let state = State { planned, membership, ..State::default() };
@@ -160,12 +167,9 @@ impl StreamScope {
     pub(crate) fn suspect(&self, earlier: u32) -> Option<Sent> {
         let (claimed, state) = (self.was_rejected(), self.state.lock());
         let suspects = state.sent.iter().rev().filter(|own| own.rejected == claimed);
-        // A layer that has no token and may get none is to blame only if no other can be.
-        let is_helpless = |own: &&Sent| {
-            own.attempt.token().is_none() && own.route.limits.without_login == WithoutLogin::Send
-        };
-        let are_all_helpless = suspects.clone().all(|own| is_helpless(&own));
-        let suspects = suspects.filter(|own| are_all_helpless || !is_helpless(own));
+        // A helpless layer is to blame only if no other can be.
+        let are_all_helpless = suspects.clone().all(Sent::is_helpless);
+        let suspects = suspects.filter(|own| are_all_helpless || !own.is_helpless());
         suspects.clone().nth((earlier as usize).checked_rem(suspects.count())?).cloned()
     }
 

@@ -2,7 +2,7 @@
 
 use std::io;
 
-use http::{Extensions, HeaderName, HeaderValue, StatusCode};
+use http::{Extensions, HeaderMap, HeaderName, HeaderValue, StatusCode};
 use reqwest::{Request, Response};
 use reqwest_middleware::{Error, Next, Result};
 use tokio::time::Instant;
@@ -93,13 +93,10 @@ impl Exchange<'_> {
         let replayable = if is_sure { Replayable::Yes } else { Replayable::No };
         let mut attempt = Attempt::first(newest, &route, replayable);
         loop {
-            let applied =
-                self.settings.header.apply(attempt.token(), self.owner, request.headers_mut());
-            self.takes_token = applied.map_err(Error::middleware)?;
-            let mut result = self.pass_on(request).await;
-            if !self.takes_token {
-                return result;
+            if !self.authorize(&attempt, request.headers_mut())? {
+                return self.pass_on(request).await;
             }
+            let mut result = self.pass_on(request).await;
             let outcome = self.judge(&result, spare, origin);
             // It lives until the request has been rewound.
             let hold;
@@ -133,6 +130,12 @@ impl Exchange<'_> {
                     next
                 }
             };
+            // A custom format has only now learnt that the caller had set one of its headers.
+            if let (true, Ok(next)) = (attempt.token().is_none(), &next)
+                && !self.authorize(next, &mut spare.request().headers().clone())?
+            {
+                return result;
+            }
             let has_time = deadline.is_none_or(|at| Instant::now() < at);
             let rewind = || has_time.then(|| spare.rewind()).flatten();
             (attempt, request) = match next.map(|next| (next, rewind())) {
@@ -141,6 +144,13 @@ impl Exchange<'_> {
                 _ => return result,
             };
         }
+    }
+
+    /// Adds the token's headers, or returns false if the caller has set one of them.
+    fn authorize(&mut self, attempt: &Attempt, headers: &mut HeaderMap) -> Result<bool> {
+        let applied = self.settings.header.apply(attempt.token(), self.owner, headers);
+        self.takes_token = applied.map_err(Error::middleware)?;
+        Ok(self.takes_token)
     }
 
     fn judge(&self, result: &Result<Response>, spare: &Spare, origin: &Origin) -> Outcome {

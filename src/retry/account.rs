@@ -127,7 +127,8 @@ impl Route {
 
     /// Whether the call goes without a token if nobody is logged in. One that has had a login never does.
     pub(super) fn may_go_without(&self) -> bool {
-        self.limits.without_login != WithoutLogin::LogIn && !self.membership.has_had_a_login()
+        self.limits.without_login != WithoutLogin::LogIn
+            && !self.membership.has_had_a_token(self.account.id)
     }
 
     /// Tells other calls of the trouble that `event` shows, which has lasted for `streak`.

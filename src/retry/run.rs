@@ -78,16 +78,19 @@ impl Retry {
 
     /// Waits for a token, for a call that found none at hand. It may be [none](Token::none).
     pub(crate) async fn first_token(&mut self) -> Result<Token, TokenError> {
+        let admissions = |route: &Route| route.membership.terms(|terms| terms.admissions);
+        let before = admissions(&self.route);
         match self.run(Event::TimePassed).await {
             Ok(attempt) => Ok(attempt.newest().clone()),
-            Err(Stop::Provider(error)) => match error.kind() {
-                TokenErrorKind::LoggedOut | TokenErrorKind::Refused
-                    if self.route.may_go_without() =>
-                {
-                    Ok(Token::none())
-                }
-                _ => Err(error),
-            },
+            // If a manager has taken the call to be in a login, this is the end of that login.
+            Err(Stop::Provider(error))
+                if matches!(error.kind(), TokenErrorKind::LoggedOut | TokenErrorKind::Refused)
+                    && self.route.may_go_without()
+                    && admissions(&self.route) == before =>
+            {
+                Ok(Token::none())
+            }
+            Err(Stop::Provider(error)) => Err(error),
             Err(Stop::GaveUp(_)) => Err(TokenError::new(
                 TokenErrorKind::Unavailable,
                 "the provider's token has been withdrawn",

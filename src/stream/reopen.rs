@@ -42,6 +42,8 @@ pub(super) struct Reopener {
     searches: Searches,
     /// Whether a warning has said that no token works.
     warned: bool,
+    /// Whether the last call was rejected, perhaps, for a token that nobody may log in for.
+    lacked_a_token: bool,
 }
 
 impl Reopener {
@@ -70,6 +72,7 @@ impl Reopener {
             _ if status.code() == Code::ResourceExhausted => End::Interrupted,
             _ => End::Lost,
         };
+        self.lacked_a_token = scope.sent().iter().any(Sent::is_helpless);
         let worked = self.reconnects.note_life(&policy.limits, life, end);
         if worked {
             if !life.delivered {
@@ -99,9 +102,7 @@ impl Reopener {
                 (End::ProviderIsDown, error.into())
             }
             Err(Stop::Provider(error)) => (End::Fatal, error.into()),
-            Err(Stop::GaveUp(_)) if search.rejected.attempt.token().is_none() => {
-                (End::Fatal, search.status)
-            }
+            Err(Stop::GaveUp(_)) if self.lacked_a_token => (End::Fatal, search.status),
             Err(Stop::GaveUp(Cause { no_other: true, .. })) => (End::NoOther, search.status),
             Err(Stop::GaveUp(_)) => (End::NoneWorked, search.status),
         };

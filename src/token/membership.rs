@@ -30,8 +30,10 @@ pub(crate) struct Terms {
     pub(crate) most_served: usize,
     /// One for each provider, since a stream can open with calls through several.
     ties: Vec<Tie>,
-    /// A bit for each layer that has admitted it to a login.
-    admitted: u32,
+    /// A bit for each layer that has given it a token of no manager's.
+    own_providers: u32,
+    /// It grows whenever a manager takes it to be in a login.
+    pub(crate) admissions: u64,
 }
 
 struct Tie {
@@ -56,8 +58,10 @@ impl Membership {
     ) -> Result<(), TokenError> {
         self.check()?;
         login.as_ref().map_or(Ok(()), Login::check)?;
-        let Terms { follows_subject, ties, admitted, .. } = &mut *self.terms.lock();
-        *admitted |= self.bit();
+        let Terms { follows_subject, ties, own_providers, admissions, .. } =
+            &mut *self.terms.lock();
+        *own_providers |= if login.is_none() { self.bit() } else { 0 };
+        *admissions += u64::from(account.is_none());
         let new = Tie { account, login, token: token.cloned() };
         let of_manager = |tie: &Tie| tie.login.iter().zip(&new.login).any(|(a, b)| a.ends_with(b));
         let Some(tie) = ties
@@ -87,9 +91,17 @@ impl Membership {
         Self { terms: self.terms.clone(), layer }
     }
 
-    /// Whether this layer has given it a token, or has begun to get one in a login.
-    pub(crate) fn has_had_a_login(&self) -> bool {
-        self.terms.lock().admitted & self.bit() != 0
+    /// Whether `account` has given it a token. A stream may build its layer anew, and so with another account.
+    /// A manager then knows its own login, and a provider of the user's own is known by its layer's place.
+    pub(crate) fn has_had_a_token(&self, account: usize) -> bool {
+        let terms = self.terms.lock();
+        terms.own_providers & self.bit() != 0
+            || terms.ties.iter().any(|tie| tie.account == Some(account))
+    }
+
+    /// Whether it belongs to `login`, or to one before that with no logout between.
+    pub(crate) fn began_in(&self, login: &Login) -> bool {
+        self.terms.lock().ties.iter().flat_map(|tie| &tie.login).any(|own| own.ends_with(login))
     }
 
     fn bit(&self) -> u32 {

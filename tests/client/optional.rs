@@ -7,14 +7,17 @@ use std::time::Duration;
 use futures_util::future::try_join_all;
 use futures_util::{StreamExt as _, TryStreamExt as _};
 use tokio::time::sleep;
+use tonic::body::Body;
 use tonic::transport::{Channel, Endpoint};
-use tonic::{Code, Request};
+use tonic::{Code, Request, Status};
 use tonic_reauth::WithoutLogin::{Send, SendThenLogIn};
 use tonic_reauth::store::{MemoryStore, TokenStore};
+use tonic_reauth::stream::ReconnectingStream;
 use tonic_reauth::testing::proto::echo_client::EchoClient;
+use tonic_reauth::testing::proto::{EchoReply, EchoRequest};
 use tonic_reauth::testing::{MockAuth, MockServer};
 use tonic_reauth::*;
-use tower::Layer as _;
+use tower::{Layer as _, Service};
 
 use crate::common::*;
 
@@ -321,19 +324,7 @@ async fn a_stream_that_reopens_after_its_login_has_died_ends_even_if_it_builds_i
     let (layer, channel) = (layer(&tokens, Send), world.strict.endpoint().connect_lazy());
     tokens.get().await.unwrap();
     world.auth.set_cut_streams(false);
-    let mut stream = stream::ReconnectingStream::new(move || {
-        let mut client = Client::new(layer.layer(channel.clone()));
-        async move {
-            client
-                .server_stream(testing::proto::EchoRequest {
-                    repeat: u32::MAX,
-                    delay_ms: 20,
-                    ..say("a")
-                })
-                .await
-        }
-    })
-    .policy(hasty());
+    let mut stream = endless(move || layer.layer(channel.clone()));
     promptly(stream.next()).await.unwrap().unwrap();
     world.auth.revoke_logins();
     tokens.invalidate();
@@ -353,19 +344,7 @@ async fn of_stacked_layers_one_can_have_a_login_and_the_other_none() {
         let service = AuthLayer::new(world.manager(MemoryStore::new()));
         let (outer, inner) = if is_outer { (nobody, service) } else { (service, nobody) };
         let channel = outer.layer(world.strict(&inner));
-        let mut stream = stream::ReconnectingStream::new(move || {
-            let mut client = EchoClient::new(channel.clone());
-            async move {
-                client
-                    .server_stream(testing::proto::EchoRequest {
-                        repeat: u32::MAX,
-                        delay_ms: 20,
-                        ..say("a")
-                    })
-                    .await
-            }
-        })
-        .policy(hasty());
+        let mut stream = endless(move || channel.clone());
         for count in 1..4 {
             while world.auth.calls().iter().filter(|call| call.accepted()).count() < count {
                 promptly(stream.next()).await.unwrap().unwrap();
@@ -414,4 +393,71 @@ async fn a_call_with_the_callers_own_credentials_is_not_sent_again_under_a_custo
     request.metadata_mut().insert("authorization", "mine".parse().unwrap());
     Client::new(world.strict(&layer)).unary(request).await.unwrap_err();
     assert_eq!(world.auth.calls().len(), 1);
+}
+
+/// A stream of echoes that opens each call on a `channel` of its own.
+fn endless<S>(
+    channel: impl Fn() -> AuthService<S> + std::marker::Send + 'static,
+) -> ReconnectingStream<EchoReply>
+where
+    AuthService<S>: Service<
+            http::Request<Body>,
+            Response = http::Response<ResponseBody>,
+            Error = Status,
+            Future: std::marker::Send,
+        >,
+    S: std::marker::Send + 'static,
+{
+    let open = move || {
+        let mut client = EchoClient::new(channel());
+        async move {
+            client.server_stream(EchoRequest { repeat: u32::MAX, delay_ms: 20, ..say("a") }).await
+        }
+    };
+    ReconnectingStream::new(open).policy(hasty())
+}
+
+#[tokio::test]
+async fn a_stacked_stream_ends_if_the_token_that_it_lacks_may_be_the_one_that_is_wanted() {
+    let (world, other) = (World::start().await, MockAuth::new());
+    let service = AuthLayer::new(TokenManager::builder(other.source()).build())
+        .header(HeaderFormat::bare_in(http::HeaderName::from_static("x-service")))
+        .patience(Duration::from_millis(200));
+    let channel = service.layer(world.strict(&layer(&world.manager(MemoryStore::new()), Send)));
+    let end = promptly(endless(move || channel.clone()).next()).await.unwrap().unwrap_err();
+    assert_eq!(end.code(), Code::Unauthenticated);
+}
+
+#[tokio::test]
+async fn a_stream_that_first_calls_a_service_with_a_login_starts_no_other() {
+    let (world, other) = (World::start().await, MockAuth::new());
+    let first = Client::new(world.strict(&AuthLayer::new(world.manager(MemoryStore::new()))));
+    let nobody = layer(&TokenManager::builder(other.source()).build(), Send);
+    let second = Client::new(nobody.layer(world.open.clone()));
+    let mut stream = ReconnectingStream::new(move || {
+        let (mut first, mut second) = (first.clone(), second.clone());
+        async move {
+            first.unary(say("a")).await?;
+            second.server_stream(say("a")).await
+        }
+    });
+    promptly(stream.next()).await.unwrap().unwrap();
+    assert!(other.refreshes().is_empty());
+}
+
+#[cfg(feature = "reqwest-middleware")]
+#[tokio::test]
+async fn an_http_request_with_its_own_credentials_is_not_sent_again() {
+    let gate = MockAuth::new();
+    gate.set_rejection_shape(testing::RejectionShape::Http401);
+    let url = serve(axum::Router::new().fallback(async || ()).layer(gate.gate())).await;
+    let format = HeaderFormat::custom(|token| {
+        Ok([(http::header::AUTHORIZATION, token.expose().parse()?)].into_iter().collect())
+    });
+    let auth = AuthMiddleware::builder(TokenManager::builder(gate.source()).build()).origin(&url);
+    let auth = auth.header(format).without_login(SendThenLogIn);
+    let (client, auth) = auth.build(reqwest::Client::builder()).unwrap();
+    let client = reqwest_middleware::ClientBuilder::new(client).with(auth).build();
+    let response = client.post(&url).bearer_auth("mine").send().await.unwrap();
+    assert_eq!((response.status().as_u16(), gate.calls().len()), (401, 1));
 }

@@ -47,7 +47,10 @@ impl State {
         now: Instant,
         wall: SystemTime,
     ) -> Decision {
-        if need.may_go_without && !self.has_login() && !need.membership.has_had_a_login() {
+        if need.may_go_without
+            && !self.has_login()
+            && !need.membership.began_in(&self.succession.login())
+        {
             return self.decide_without_login(now);
         }
         let fail = |kind| Decision::Answer(Err(TokenError::bare(kind)));
