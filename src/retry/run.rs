@@ -121,7 +121,8 @@ impl Retry {
             return self.log_in(how.is_final).await;
         }
         let (token, had_worked) = (self.take_up(rejected)?, rejected.had_worked());
-        token.note(self.route.record().verdict(&token, had_worked && !how.cut && !how.is_guess));
+        let is_telling = !how.cut && !how.is_guess && how.claims.is_none();
+        token.note(self.route.record().verdict(&token, had_worked && is_telling));
         let (is_final, event) = (how.is_final, Event::Rejected { token, had_worked, how });
         if !is_final {
             return self.run(event).await.inspect(|_| telemetry::retry(reason));

@@ -161,7 +161,12 @@ impl Judge<'_> {
         let mut same = self.record.attempts.iter().filter(|own| own.token == sent.token);
         let mut of_working = self.record.attempts.iter().filter(|own| {
             own.at < sent.at
-                && self.calls[own.call].method == Method::Works
+                && match self.calls[own.call].method {
+                    Method::Works => true,
+                    // These too reject only a token that is not valid.
+                    Method::GreetsAndRefuses | Method::LacksScope => own.verdict == Verdict::Rejected,
+                    Method::Refuses | Method::WantsClaims => false,
+                }
                 && own.verdict != Verdict::Unsent
                 // To an HTTP upload, a broken connection looks the same as a rejection.
                 && (own.verdict != Verdict::BrokeOff || self.plan.calls[own.call].kind.is_http())
