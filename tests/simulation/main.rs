@@ -116,6 +116,12 @@ fn no_request_is_sent_after_its_timeout() {
     assert_eq!(try_seed(11_695).breaches, []);
 }
 
+/// The provider grants claims only at a login, and the servers are two seconds late for each token.
+#[test]
+fn logins_for_claims_do_not_outrun_a_late_server() {
+    assert_eq!(try_seed(45_290).breaches, []);
+}
+
 #[test]
 fn a_seed_always_has_the_same_history() {
     for seed in 0..20 {

@@ -53,6 +53,7 @@ impl Provider {
             ends: expires,
             can_refresh,
             has_claims: false,
+            is_from_login: false,
         };
         record.tokens.push(token);
 
@@ -69,10 +70,17 @@ impl Provider {
 
     fn log_in(&self, request: &TokenRequest, user: u8, occasion: Occasion) -> CachedTokens {
         // A service's next token goes on with the login that it has itself begun.
+        // So does one that the program logs in for only to have the claims again.
         let previous =
-            request.previous_token().filter(|_| self.world.plan.source == Source::Service);
-        let previous = previous.map(|text| self.world.record().tokens[index(text)].clone());
-        let same = previous.filter(|own| own.user == user && own.occasion != Occasion::Elsewhere);
+            request.previous_token().map(|text| self.world.record().tokens[index(text)].clone());
+        let goes_on = |own: &Token| match self.world.plan.source {
+            Source::Password => {
+                own.has_claims && own.is_from_login && request.claims_challenge().is_some()
+            }
+            source => source == Source::Service,
+        };
+        let same = previous.filter(goes_on);
+        let same = same.filter(|own| own.user == user && own.occasion != Occasion::Elsewhere);
         self.issue(user, same.map(|own| own.login), occasion)
     }
 
@@ -123,7 +131,8 @@ impl TokenSource for Provider {
         if has_claims {
             let mut record = self.world.record();
             record.note(None, "it has the claims".into());
-            record.tokens[index(tokens.id_token())].has_claims = true;
+            let token = &mut record.tokens[index(tokens.id_token())];
+            (token.has_claims, token.is_from_login) = (true, request.refresh_token().is_none());
         }
         Ok(tokens)
     }

@@ -38,6 +38,8 @@ pub(crate) struct Token {
     pub(crate) ends: u64,
     pub(crate) can_refresh: bool,
     pub(crate) has_claims: bool,
+    /// A login has brought the claims, and not a refresh.
+    pub(crate) is_from_login: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]

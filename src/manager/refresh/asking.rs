@@ -79,7 +79,11 @@ impl Refresh {
             }
             self.check_prompt()?;
         }
-        let basis = if renewable || login_is_costly { Basis::NewLogin } else { Basis::Service };
+        let basis = match (login_is_costly, renewable) {
+            (false, false) => Basis::Service,
+            (false, true) if self.claims.is_some() => Basis::ForClaims,
+            _ => Basis::NewLogin,
+        };
         let previous = self.held()?.map(CachedTokens::without_refresh_token);
         let started = Instant::now();
         let reply = self.ask(store, previous, basis).await?;
@@ -223,7 +227,9 @@ impl Refresh {
             }
             let (new, purpose) = (tokens.clone(), self.source.purpose());
             tokens = match held {
-                Some(old) if basis == Basis::NewLogin => new.record(purpose, None).displacing(&old),
+                Some(old) if matches!(basis, Basis::NewLogin | Basis::ForClaims) => {
+                    new.record(purpose, None).displacing(&old)
+                }
                 earlier => new.record(purpose, earlier.as_ref()),
             };
             tokens = state.rotation().mark(tokens.clone(), spent);

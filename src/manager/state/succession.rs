@@ -14,6 +14,9 @@ pub(crate) enum Basis {
     RefreshToken,
     /// The source logged in by itself, as a service's does for each token.
     Service,
+    /// The same, because its refresh token did not buy the claims of a challenge. If the last tokens came about
+    /// like that too, calls may go back to them, as they must while the servers are learning of a token.
+    ForClaims,
     /// They are from the store, the application or a person, or follow a login that died.
     NewLogin,
 }
@@ -62,7 +65,8 @@ impl Succession {
 
     pub(crate) fn note_tokens(&mut self, basis: Basis) {
         match (self.basis, basis) {
-            (Some(_), Basis::RefreshToken) | (Some(Basis::Service), Basis::Service) => {}
+            (Some(_), Basis::RefreshToken) => {}
+            (Some(last), Basis::Service | Basis::ForClaims) if last == basis => {}
             _ => self.login.advance(),
         }
         self.basis = Some(basis).filter(|_| !self.in_doubt);
