@@ -122,13 +122,17 @@ impl Route {
         if token.is_none() {
             return self.membership.check();
         }
+        if self.limits.without_login != WithoutLogin::LogIn {
+            self.membership.note_token(&self.name);
+        }
         self.membership.admit(Some(self.account.id), token.login(), Some(token))
     }
 
     /// Whether the call goes without a token if nobody is logged in. One that has had a login never does.
     pub(super) fn may_go_without(&self) -> bool {
         self.limits.without_login != WithoutLogin::LogIn
-            && !self.membership.has_had_a_token(self.account.id)
+            && !self.membership.is_tied_to(self.account.id)
+            && !self.membership.has_had_a_token(&self.name)
     }
 
     /// Tells other calls of the trouble that `event` shows, which has lasted for `streak`.

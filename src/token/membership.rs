@@ -30,8 +30,8 @@ pub(crate) struct Terms {
     pub(crate) most_served: usize,
     /// One for each provider, since a stream can open with calls through several.
     ties: Vec<Tie>,
-    /// A bit for each layer that has given it a token of no manager's.
-    own_providers: u32,
+    /// The layers and routes that could have gone without a token, and have had one.
+    with_token: Vec<(usize, Box<str>)>,
     /// It grows whenever a manager takes it to be in a login.
     pub(crate) admissions: u64,
 }
@@ -58,9 +58,7 @@ impl Membership {
     ) -> Result<(), TokenError> {
         self.check()?;
         login.as_ref().map_or(Ok(()), Login::check)?;
-        let Terms { follows_subject, ties, own_providers, admissions, .. } =
-            &mut *self.terms.lock();
-        *own_providers |= if login.is_none() { self.bit() } else { 0 };
+        let Terms { follows_subject, ties, admissions, .. } = &mut *self.terms.lock();
         *admissions += u64::from(account.is_none());
         let new = Tie { account, login, token: token.cloned() };
         let of_manager = |tie: &Tie| tie.login.iter().zip(&new.login).any(|(a, b)| a.ends_with(b));
@@ -91,21 +89,24 @@ impl Membership {
         Self { terms: self.terms.clone(), layer }
     }
 
-    /// Whether `account` has given it a token. A stream may build its layer anew, and so with another account.
-    /// A manager then knows its own login, and a provider of the user's own is known by its layer's place.
-    pub(crate) fn has_had_a_token(&self, account: usize) -> bool {
-        let terms = self.terms.lock();
-        terms.own_providers & self.bit() != 0
-            || terms.ties.iter().any(|tie| tie.account == Some(account))
+    pub(crate) fn note_token(&self, route: &str) {
+        if !self.has_had_a_token(route) {
+            self.terms.lock().with_token.push((self.layer, route.into()));
+        }
+    }
+
+    /// Whether this layer has given a call to `route` a token. A stream may build its layer anew for each call.
+    pub(crate) fn has_had_a_token(&self, route: &str) -> bool {
+        self.terms.lock().with_token.iter().any(|own| (own.0, &*own.1) == (self.layer, route))
+    }
+
+    pub(crate) fn is_tied_to(&self, account: usize) -> bool {
+        self.terms.lock().ties.iter().any(|tie| tie.account == Some(account))
     }
 
     /// Whether it belongs to `login`, or to one before that with no logout between.
     pub(crate) fn began_in(&self, login: &Login) -> bool {
         self.terms.lock().ties.iter().flat_map(|tie| &tie.login).any(|own| own.ends_with(login))
-    }
-
-    fn bit(&self) -> u32 {
-        1 << self.layer.min(31)
     }
 
     /// Sets [`Terms::blamed`], and returns whether that was set already.

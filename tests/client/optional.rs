@@ -461,3 +461,41 @@ async fn an_http_request_with_its_own_credentials_is_not_sent_again() {
     let response = client.post(&url).bearer_auth("mine").send().await.unwrap();
     assert_eq!((response.status().as_u16(), gate.calls().len()), (401, 1));
 }
+
+/// A manager behind a switch of the program's own.
+#[derive(Clone)]
+struct Gated(TokenManager, Arc<AtomicBool>);
+
+impl CurrentTokenProvider for Gated {
+    fn current_token(&self) -> Option<Token> {
+        self.0.current_token().filter(|_| self.1.load(SeqCst))
+    }
+
+    async fn replace_token(
+        &self,
+        _: Option<&Token>,
+        _: TokenRefreshContext,
+    ) -> Result<Replacement, TokenError> {
+        Err(SourceError::rejected("signed out").into())
+    }
+}
+
+#[tokio::test]
+async fn a_stream_whose_provider_wraps_a_manager_does_not_reopen_without_a_token() {
+    let world = World::start().await;
+    let gated = Gated(world.manager(MemoryStore::new()), Arc::new(true.into()));
+    gated.0.get().await.unwrap();
+    let (provider, channel) = (gated.clone(), world.strict.endpoint().connect_lazy());
+    let open = move || {
+        let layer = AuthLayer::new(provider.clone()).without_login(Send);
+        let mut client = EchoClient::new(layer.layer(channel.clone()));
+        let request = EchoRequest { repeat: u32::MAX, delay_ms: 20, ..say("a") };
+        async move { client.server_stream(request).await }
+    };
+    let mut stream = ReconnectingStream::new(open).policy(hasty());
+    promptly(stream.next()).await.unwrap().unwrap();
+    gated.1.store(false, SeqCst);
+    world.strict.drop_connections().await;
+    promptly(stream.try_for_each(async |_| Ok(()))).await.unwrap_err();
+    assert_eq!(world.tokens_sent(), [true]);
+}
