@@ -95,17 +95,20 @@ async fn millis(work: impl Future<Output = ()>) -> f64 {
 }
 
 async fn waiting() {
-    let (few, many, mut rounds) = (1000, 10_000, Vec::new());
-    for _ in 0..41 {
-        let ours = [millis(crowd(few)).await, millis(crowd(many)).await];
-        rounds.push([ours, [millis(plain_crowd(few)).await, millis(plain_crowd(many)).await]]);
-    }
-    let time = |who: usize| [0, 1].map(|size| median(rounds.iter().map(|round| round[who][size])));
-    let memory = [alloc::measure(crowd(few)).await, alloc::measure(crowd(many)).await];
-    let memory = memory.map(|usage| usage.peak as f64 / MIB);
-    println!("\n{:<28}{few:>12}{many:>12}{:>12}", "callers on one refresh", "ratio");
-    for (name, [few, many]) in [("peak MiB", memory), ("ms", time(0)), ("ms, no layer", time(1))] {
-        println!("{name:<28}{few:>12.2}{many:>12.2}{:>11.2}x", many / few);
+    println!(
+        "\n{:<28}{:>12}{:>12}{:>12}{:>16}",
+        "callers", "lock, ms", "ours, ms", "ratio", "added bytes each"
+    );
+    for count in [1000, 10_000] {
+        let mut rounds = Vec::new();
+        for _ in 0..41 {
+            rounds.push([millis(plain_crowd(count)).await, millis(crowd(count)).await]);
+        }
+        let [lock, ours] = [0, 1].map(|who| median(rounds.iter().map(|round| round[who])));
+        let ratio = median(rounds.iter().map(|[lock, ours]| ours / lock));
+        let plain = alloc::measure(plain_crowd(count)).await.peak;
+        let added = (alloc::measure(crowd(count)).await.peak - plain) / count as isize;
+        println!("{count:<28}{lock:>12.1}{ours:>12.1}{ratio:>11.2}x{added:>16}");
     }
 }
 

@@ -12,7 +12,7 @@ use http_body::Frame;
 use http_body_util::{BodyExt as _, StreamBody};
 use tonic::Status;
 use tonic::body::Body;
-use tonic::service::{InterceptorLayer, Routes};
+use tonic::service::{Interceptor, InterceptorLayer, Routes};
 use tonic::transport::server::TcpIncoming;
 use tonic::transport::{Channel, Server};
 
@@ -58,13 +58,22 @@ impl Authority {
             let live = issued >= Some(oldest.max(authority.revoked_before.load(Relaxed)));
             if live { Ok(request) } else { Err(Status::unauthenticated("token ended")) }
         };
-        let incoming =
-            TcpIncoming::bind(([127, 0, 0, 1], 0).into()).unwrap().with_nodelay(Some(true));
-        let endpoint = Channel::from_shared(format!("http://{}", incoming.local_addr().unwrap()));
-        let server = Server::builder().layer(InterceptorLayer::new(check)).add_routes(routes);
-        tokio::spawn(server.serve_with_incoming(incoming));
-        endpoint.unwrap().connect().await.unwrap()
+        serve(routes, check).await
     }
+}
+
+/// A channel to a new server on loopback, which serves the calls that pass `check`.
+pub(crate) async fn serve(
+    routes: Routes,
+    check: impl Interceptor + Clone + Send + Sync + 'static,
+) -> Channel {
+    let incoming = TcpIncoming::bind(([127, 0, 0, 1], 0).into()).unwrap().with_nodelay(Some(true));
+    let endpoint = Channel::from_shared(format!("http://{}", incoming.local_addr().unwrap()));
+    // With no limit, `h2` closes the connection of any client that has some 10,000 small replies unread.
+    let server = Server::builder().max_concurrent_streams(250);
+    let server = server.layer(InterceptorLayer::new(check)).add_routes(routes);
+    tokio::spawn(server.serve_with_incoming(incoming));
+    endpoint.unwrap().connect().await.unwrap()
 }
 
 /// Reads the whole request, and answers with one empty message.

@@ -110,6 +110,10 @@ pub(crate) async fn middle(authority: &Authority) -> impl Interceptor + Clone + 
 }
 
 pub(crate) async fn ours(authority: &Authority) -> AuthLayer {
+    AuthLayer::new(manager(authority).await)
+}
+
+pub(crate) async fn manager(authority: &Authority) -> TokenManager {
     let authority = authority.clone();
     let tokens =
         TokenManager::builder(source_fn(move |_| {
@@ -120,7 +124,7 @@ pub(crate) async fn ours(authority: &Authority) -> AuthLayer {
         }))
         .build();
     tokens.get().await.unwrap();
-    AuthLayer::new(tokens)
+    tokens
 }
 
 /// An async interceptor at its cheapest: it copies a ready-made header from under a lock.
