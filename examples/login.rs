@@ -1,5 +1,11 @@
 //! Logs in by a browser, a device code or a one-time code, and keeps the login in a file. The second
 //! run needs no prompt.
+//!
+//! ```sh
+//! cargo run --example login --features oauth2,cognito,file -- browser https://login.example.com CLIENT_ID
+//! cargo run --example login --features oauth2,cognito,file -- device https://login.example.com CLIENT_ID
+//! cargo run --example login --features oauth2,cognito,file -- code us-west-2 CLIENT_ID you@example.com
+//! ```
 
 use std::process::ExitCode;
 use std::time::SystemTime;

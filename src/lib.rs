@@ -123,7 +123,7 @@ mod manual {
         testing "../docs/testing.md"
         #[cfg(all(feature = "oauth2", feature = "cognito", feature = "file", feature = "command"))]
         sources "../docs/sources.md"
-        #[cfg(feature = "oauth2-jwt")]
+        #[cfg(all(feature = "oauth2-jwt", feature = "file"))]
         oauth2 "../docs/oauth2.md"
         #[cfg(feature = "cognito-srp")]
         cognito "../docs/cognito.md"

@@ -24,6 +24,11 @@ const TIMEOUT: Duration = Duration::from_secs(25);
 /// Give a source your own client for a private root certificate, mutual TLS, or a test. The client
 /// should follow no redirect, and should stop reading a reply once that is over 1 MiB. The source
 /// treats a redirect or a longer reply as an error in any case.
+///
+/// A source gives each request 25 seconds. Its default client is reqwest with rustls and the system's
+/// root certificates, which plain HTTP does not need. That client honours `HTTPS_PROXY`, except for
+/// loopback. If an error says `redirects are not followed`, give the source the URL that the redirect
+/// leads to.
 pub trait HttpClient: Send + Sync + 'static {
     /// Sends `request`, and returns the reply whatever its status. An error counts as an outage.
     fn send(

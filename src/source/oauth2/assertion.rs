@@ -54,7 +54,7 @@ impl Assertion {
     }
 
     /// Reads the file at `path` each time, so that another program can rotate it. A file that is
-    /// missing or empty counts as an outage.
+    /// missing, empty, unreadable or over 256 KiB counts as an outage.
     pub fn from_file(path: impl AsRef<Path>) -> Self {
         let path = path.as_ref().to_owned();
         Self::new(name(&path), move |_, _| Box::pin(read(path.clone())))

@@ -56,6 +56,9 @@ impl OAuth2SourceBuilder {
 
     /// Sets the issuer's URL. The source finds the endpoints that you have not set in the issuer's
     /// discovery document, which it fetches when it first needs one.
+    ///
+    /// The document must name this issuer, so spell it as the provider does. The one exception is
+    /// Entra's `common`, `organizations` and `consumers`.
     pub fn issuer(self, url: impl Into<String>) -> Self {
         Self { issuer: Some(url.into()), ..self }
     }
@@ -130,7 +133,8 @@ impl OAuth2SourceBuilder {
 
     /// Logs in by exchanging the token that `subject` gives for a new one (RFC 8693). No person is
     /// involved. `subject_type` is sent as `subject_token_type`, and names the kind of token, such
-    /// as `urn:ietf:params:oauth:token-type:jwt`.
+    /// as `urn:ietf:params:oauth:token-type:jwt`. Other fields, such as `requested_token_type` or a fixed
+    /// `actor_token`, go in [`param`](Self::param).
     pub fn token_exchange(mut self, subject: Assertion, subject_type: impl Into<String>) -> Self {
         self.login = Login::TokenExchange { subject, subject_type: subject_type.into() };
         self
@@ -172,6 +176,12 @@ impl OAuth2SourceBuilder {
     /// `open` gets the login URL, and should show it or open it in a browser. It may return at
     /// once, or run until the login ends. If it returns an error, the login counts as refused.
     ///
+    /// With the scope `openid`, the URL gets a `nonce` that the ID token must have. With
+    /// `offline_access` too, it gets `prompt=consent`, except at Entra.
+    /// [`login_param`](Self::login_param) replaces either, and an empty value removes it. The login
+    /// fails if the redirect names another issuer (RFC 9207). In an outage, the source tries to redeem
+    /// the code five times, over 15 seconds.
+    ///
     /// ```
     /// # let builder = tonic_reauth::source::OAuth2Source::builder("my-cli");
     /// let builder = builder.browser_login(|url| async move {
@@ -189,7 +199,7 @@ impl OAuth2SourceBuilder {
 
     /// Sets where the provider sends the browser after a login: `http://127.0.0.1/callback` by
     /// default. The scheme must be `http`, and the host a loopback address or `localhost`. If the
-    /// URI has no port, each login listens on a free one.
+    /// URI has no port, each login listens on a free one. A fixed port fails while another program has it.
     pub fn redirect_uri(self, uri: impl Into<String>) -> Self {
         Self { redirect_uri: Some(uri.into()), ..self }
     }
@@ -224,7 +234,8 @@ impl OAuth2SourceBuilder {
     }
 
     /// Sets how long a browser login waits for the provider's redirect: 10 minutes by default.
-    /// After that, the login counts as refused. The manager's
+    /// That time also runs out if the provider does not know the redirect URI, or the browser is on
+    /// another machine. The login then counts as refused. The manager's
     /// [`login_timeout`](crate::TokenManagerBuilder::login_timeout) also applies.
     pub fn browser_timeout(self, browser_timeout: Duration) -> Self {
         Self { browser_timeout, ..self }
@@ -277,7 +288,8 @@ impl OAuth2SourceBuilder {
         self
     }
 
-    /// Sends the ID token to the server, not the access token. That needs the scope `openid`.
+    /// Sends the ID token to the server, not the access token. That needs the scope `openid`. If the
+    /// provider returns no ID token at a refresh, each expiry takes a new login.
     pub fn use_id_token(mut self) -> Self {
         self.config.use_id_token = true;
         self
@@ -289,7 +301,7 @@ impl OAuth2SourceBuilder {
         self
     }
 
-    /// Allows `http://` endpoints beyond loopback.
+    /// Allows `http://` endpoints beyond loopback, whether you set them or discovery finds them.
     pub fn allow_plaintext(mut self) -> Self {
         self.config.http.allow_plaintext = true;
         self

@@ -24,6 +24,9 @@ pub(super) type Show =
     Box<dyn Fn(DevicePrompt) -> BoxFuture<'static, Result<(), BoxError>> + Send + Sync>;
 
 /// What a person must be told to approve a device login.
+///
+/// The source then polls at the provider's interval, or every 5 seconds if it names none. It keeps
+/// polling through an outage, until the code expires.
 #[derive(Clone)]
 pub struct DevicePrompt {
     user_code: String,

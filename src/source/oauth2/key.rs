@@ -30,7 +30,8 @@ const FRESH_CLAIMS: [&str; 4] = ["exp", "iat", "jti", "nbf"];
 ///
 /// The JWT's `iss` and `sub` are the client's id, and its `aud` is the URL that it is sent to. It has
 /// a random `jti`, and lasts two minutes. If the provider refuses a client for that `aud`, the source
-/// signs another JWT with the issuer in its place.
+/// signs another JWT with the issuer in its place, or with the token URL if you gave no issuer. It
+/// remembers which one worked. Each JWT is valid from 10 seconds before it is signed.
 ///
 /// ```no_run
 /// use tonic_reauth::source::{OAuth2Source, PrivateKey};
@@ -57,6 +58,9 @@ impl PrivateKey {
     /// # Errors
     ///
     /// If `pem` is not such a private key, is encrypted, or is an RSA key of under 2,048 bits.
+    ///
+    /// `openssl pkey -in old.pem -out new.pem` converts a key of another form, and removes its
+    /// passphrase.
     pub fn from_pem(pem: impl AsRef<[u8]>) -> Result<Self, SourceError> {
         // With two backends turned on, `jsonwebtoken` picks none and panics.
         if CryptoProvider::try_get_default().is_none() {
