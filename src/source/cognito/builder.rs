@@ -83,6 +83,10 @@ impl CognitoSourceBuilder {
     /// Like [`password`](Self::password), but proves the password without sending it
     /// (`USER_SRP_AUTH`). An app client with Cognito's default settings needs this in place of
     /// `password`. `user_pool_id` looks like `us-west-2_Ab12Cd34E`.
+    ///
+    /// Use this if Cognito answers `USER_PASSWORD_AUTH flow not enabled`. The crate `aws-cognito-srp`
+    /// does the cryptography. It logs the user's name and the device key at level INFO through the `log`
+    /// crate, and no secret.
     #[cfg(feature = "cognito-srp")]
     pub fn srp_password(
         mut self,
@@ -120,7 +124,8 @@ impl CognitoSourceBuilder {
         self
     }
 
-    /// Calls `url` in place of the region's endpoint.
+    /// Calls `url` in place of the region's endpoint: for a FIPS or private endpoint, or an emulator. By
+    /// default the region decides the host, in every AWS partition.
     pub fn endpoint(self, url: impl Into<String>) -> Self {
         Self { endpoint: Some(url.into()), ..self }
     }

@@ -1,4 +1,8 @@
 //! AWS Cognito user pools.
+//!
+//! Nothing here has run against AWS. Every flow is tested on a mock that follows botocore's model of
+//! `cognito-idp`, or on moto 5.2, which covers the two password logins and `REFRESH_TOKEN_AUTH`. The SRP
+//! proof is checked against pycognito 2024.5.
 
 mod api;
 mod builder;
@@ -40,6 +44,21 @@ use crate::token::{CachedTokens, JwtTimes, SourceError, TokenErrorKind, TokenPur
 /// let tokens = TokenManager::builder(source).account("you@example.com").build();
 /// # Ok::<_, tonic_reauth::SourceError>(())
 /// ```
+///
+/// A logout revokes the refresh token with `RevokeToken`.
+///
+/// # Pools that remember devices
+///
+/// The source confirms the device after a login, and sends its key with each refresh. Without the
+/// feature `cognito-srp` the confirmation has no device verifier, which AWS may refuse. The signs are
+/// the warning `the device was not confirmed`, or `Invalid Refresh Token` at each refresh.
+///
+/// - If Cognito is down, the source tries three times within 4 seconds, and then returns the tokens
+///   anyway. The same process tries again before its next refresh.
+/// - A store of your own must keep the whole entry, or at least [`CachedTokens::device_key`]. With
+///   `use_access_token` it need not, because the access token names the key.
+/// - Releases that do not know the key, and the Python project `quilt-hp-python`, can read such a login
+///   but cannot refresh it.
 #[derive(Clone)]
 pub struct CognitoSource {
     config: Arc<Config>,
