@@ -24,7 +24,7 @@ pub struct FileSource {
 }
 
 impl FileSource {
-    /// A source for the file at `path`, which holds the token alone or in JSON.
+    /// A source for the file at `path`, which holds the token [alone or in JSON](crate::source).
     pub fn new(path: impl AsRef<Path>) -> Self {
         Self { path: path.as_ref().to_owned(), max_age: Duration::from_secs(120) }
     }

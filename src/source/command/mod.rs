@@ -34,6 +34,11 @@ const SCRIPTS: &[&str] = if cfg!(windows) { &[".cmd", ".bat"] } else { &[] };
 /// let source = CommandSource::new("gcloud").args(["auth", "print-identity-token"]);
 /// let tokens = TokenManager::builder(source).build();
 /// ```
+///
+/// The [module's docs](crate::source) say what the program may print. The source takes the token when
+/// the program exits. A child that it leaves behind, such as an agent, keeps running, and the source
+/// closes the pipes that the child inherited. If the program exits without printing anything, the source
+/// waits for such a child's output.
 #[derive(Clone)]
 pub struct CommandSource {
     program: OsString,
@@ -69,6 +74,9 @@ impl CommandSource {
     /// Sets how long the program may run before the source kills it: 20 seconds by default. On Unix
     /// the processes that it started are killed too. The manager's
     /// [`refresh_timeout`](crate::TokenManagerBuilder::refresh_timeout) also applies.
+    ///
+    /// On a Unix terminal, the source misses a process whose parent has already exited. On Windows, it
+    /// kills the program alone.
     #[must_use]
     pub fn timeout(self, timeout: Duration) -> Self {
         Self { timeout: Some(timeout), ..self }
@@ -79,6 +87,8 @@ impl CommandSource {
     /// Its standard error then goes to yours, and so not into errors. It gets your standard input if
     /// that is a terminal. Unless you set a [`timeout`](Self::timeout), it may run for the manager's
     /// [`login_timeout`](crate::TokenManagerBuilder::login_timeout). No timer ever starts it.
+    ///
+    /// A run that fails or times out counts as a refused login, so the manager pauses before the next.
     #[must_use]
     pub fn interactive(self) -> Self {
         Self { interactive: true, ..self }
@@ -93,7 +103,8 @@ impl CommandSource {
 
     /// Adds the last 2 KiB of the program's standard error to the source's error when a run fails.
     ///
-    /// Errors are logged, so use this only for a program that writes no secret there.
+    /// Errors are logged, so use this only for a program that writes no secret there. The source blanks
+    /// out only what the program also printed to its standard output.
     #[must_use]
     pub fn stderr_in_errors(self) -> Self {
         Self { stderr_in_errors: true, ..self }
