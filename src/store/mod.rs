@@ -101,6 +101,10 @@ const CANNOT_LIST: &str = "this store cannot list its accounts";
 ///
 /// Errors must not quote tokens. A store that wraps another should forward every method, because
 /// the defaults bypass the inner store's lock, logout mark and check for writing.
+///
+/// A *mark* is an entry with empty tokens. A logout leaves one, so that other processes do not save their
+/// copy of the login again. This crate's stores hide marks from `load` and `list`, and their `clear`
+/// deletes the entry, which other processes do not take for a logout.
 #[diagnostic::on_unimplemented(
     message = "`{Self}` is not a token store",
     note = "to use a `SyncTokenStore`, wrap it in `BlockingStore::new(...)`"
@@ -131,6 +135,10 @@ pub trait TokenStore: Send + Sync + 'static {
     ///
     /// The refused login may have replaced one that a sleeping process still holds. To keep that from
     /// being saved again, this crate's stores leave a mark. So does the default, with the default `clear`.
+    ///
+    /// That mark names the refused login, and `is_logged_out` is false for it. A process that holds an
+    /// older login treats it as a logout, and one that holds the same login goes on to a new one.
+    /// Earlier releases that know marks take it for a logout.
     fn clear_if(
         &self,
         account: &str,
@@ -194,6 +202,9 @@ pub trait TokenStore: Send + Sync + 'static {
     /// processes can spend the same refresh token.
     ///
     /// The lock is advisory: the other methods must work while it is held, by anyone.
+    ///
+    /// If a manager's error says that the store gave `no answer`, another process may be holding the
+    /// lock, perhaps at a login prompt.
     fn lock(&self, account: &str) -> impl Future<Output = Result<StoreLock, BoxError>> + Send {
         let _ = account;
         async { Ok(StoreLock::none()) }

@@ -1,4 +1,8 @@
 //! One account's tokens as JSON. Every shipped store keeps them in this form, for good.
+//!
+//! `docs/formats.md` describes it. The first release, and the Python client `quilt-hp-python`, read a
+//! logout's mark as an ordinary expired entry. `issued_at` tells other processes the token's lifetime,
+//! so that they do not refresh a short-lived token too early.
 
 mod facts;
 
@@ -44,6 +48,10 @@ impl CachedTokens {
     ///
     /// The text holds the tokens, so keep it secret. Treat it as opaque: later releases read it, and
     /// may add to it.
+    ///
+    /// If an earlier release refreshes a shared login, the login loses its extra values. If it logs out
+    /// of a token file, access tokens for other audiences stay in the file, unused, until this release
+    /// saves the account.
     ///
     /// ```
     /// use tonic_reauth::CachedTokens;

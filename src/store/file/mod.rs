@@ -32,6 +32,50 @@ use crate::token::{BoxError, CachedTokens};
 ///     Ok(TokenManager::builder(source).store(store, "you@example.com").build())
 /// }
 /// ```
+///
+/// The store follows a symbolic link to the file. A writer waits up to 20 seconds for another. Leave the
+/// lock files beside the file in place while a process runs. The Python project `quilt-hp-python` can
+/// share the file, but it takes no account's lock, so it can refresh at the same moment as this crate.
+///
+/// # A damaged file
+///
+/// If the file is cut short, is not a JSON object, or is in a legacy code page, loads and saves fail
+/// with its path, line and column. Repair it, or move it away and log in again. A file over 16 MiB is
+/// refused. If one entry is malformed, that account has no tokens, and a warning says where the next
+/// save has kept the old entry. A save drops the file's comments.
+///
+/// # Under `sudo`
+///
+/// As root, the store gives what it creates to the owner of the token file. If that is missing or is
+/// root's, it gives them to the owner of the folder. It replaces a lock file that another program has
+/// left to root, even while that program runs. If another program has left the token file to root, run
+/// `chown` on it, or let your program refresh once more under `sudo`.
+///
+/// # A file that is mounted alone
+///
+/// Mount the file's folder if you can, for that has none of these limits. A read-only mount, such as a
+/// Kubernetes Secret, cannot keep a refresh token that rotates.
+///
+/// If only the file is mounted, or the process cannot write the folder, the store locks the file itself
+/// and overwrites it in place. While it refreshes or logs in, all other processes wait, whatever their
+/// account. A crash can leave the file half written. The store recognises mounts on Linux only, and the
+/// host and the container must share a kernel.
+///
+/// If the host renames a new file into place, the container keeps seeing the old one, and cannot save
+/// until it restarts. To prevent that, the container's first refresh or save sets the extended attribute
+/// `user.tonic-reauth.mounted`, which makes a store on the host write in place too. `setfattr -x`
+/// removes it. The attribute does not help in these cases:
+///
+/// - The host saves before it is set, or the file system has no extended attributes. The container still
+///   sees a logout or the first rotation, which the host also writes to the old file.
+/// - An editor, `quilt-hp-python` or an earlier release replaces the file. If the old file is kept as a
+///   backup, the container cannot even tell that it has been replaced.
+///
+/// # A full disk
+///
+/// On Linux, each save reserves 8 KiB for the file to grow into, and the store counts as writable while
+/// the file can grow by 1 KiB. A copy-on-write file system, such as Btrfs or ZFS, may need free space
+/// even so.
 #[derive(Clone, Debug)]
 pub struct FileStore {
     path: PathBuf,

@@ -19,6 +19,9 @@ const INDEX: &str = "accounts";
 /// Long tokens are spread over several entries. Processes of one user lock each other out through
 /// empty files in that user's local data folder.
 ///
+/// The store needs an unlocked keychain. Most servers have none, so use `FileStore` there. It is tested
+/// against gnome-keyring only; the macOS and Windows builds are type-checked and not run.
+///
 /// ```
 /// use tonic_reauth::{TokenManager, TokenSource, store::KeyringStore};
 ///
@@ -40,6 +43,8 @@ impl KeyringStore {
     }
 
     /// Keeps the lock files in `folder`. All processes that share the tokens must name the same one.
+    ///
+    /// The default is `tonic-reauth` in the user's local data folder.
     #[must_use]
     pub fn lock_dir(self, folder: impl AsRef<Path>) -> Self {
         Self::of(Keychain { lock_dir: Some(folder.as_ref().to_owned()), ..self.place })

@@ -44,6 +44,20 @@ const REWRITE: &str = "
 ///     Ok(TokenManager::builder(source).store(store, "service@example.com").build())
 /// }
 /// ```
+///
+/// The store talks to one primary, and gives each command 3 seconds. It needs `EVAL`, and uses `TIME`,
+/// `INFO` and `WAIT` if it may. Entries are not encrypted.
+///
+/// - If Redis restarts without its data, a process that has the login in memory saves it again at its
+///   next refresh.
+/// - A server that is a replica, is full, or does not let this user write counts as not writable.
+/// - If Redis reaches `maxmemory` during a refresh, the new tokens are still saved, under `noeviction`
+///   and the `volatile-*` policies. An `allkeys-*` policy can evict the tokens.
+/// - After a rotation, the store waits up to 500 ms until a replica has it, and warns if none does. If a
+///   failover loses that write, Redis holds a spent refresh token. The process that spent it ignores it,
+///   but another may try to use it.
+/// - `the Redis lease was lost` means that this process stalled for longer than the
+///   [`lease`](Self::lease). It takes the newer tokens at its next refresh.
 #[derive(Clone)]
 pub struct RedisStore {
     client: Arc<Client>,
@@ -63,6 +77,10 @@ impl RedisStore {
     /// A store at `url`: `redis://[user:password@]host[:port][/database]`, or `unix:///path`. It
     /// connects on first use. With the feature `redis-tls`, `rediss://` connects over TLS, and
     /// verifies the server by the system's root certificates.
+    ///
+    /// TLS uses rustls, with the crypto provider that the application has installed, or else aws-lc-rs.
+    /// It sends no client certificate. Without `redis-tls`, the store uses a TLS feature of the `redis`
+    /// crate if the application has turned one on.
     ///
     /// # Errors
     ///
