@@ -1,4 +1,26 @@
-//! An issuer and a protected API, in gRPC and HTTP on one port. `docs/issuer.md` walks through it.
+//! An issuer and a protected API, in gRPC and HTTP on one port.
+//!
+//! ```sh
+//! cargo run --example issuer --features issuer-sqlite -- --user alice:secret
+//! ```
+//!
+//! That makes `auth.db` and the signing key `auth.db.key`. In another shell, with `jq`:
+//!
+//! ```sh
+//! url=http://127.0.0.1:8080
+//! login() { curl -s $url/auth/login -d username=alice -d password=secret; }
+//! spend() { curl -s $url/auth/refresh-token -d "$(echo "$1" | jq '{refreshToken}')"; }
+//!
+//! first=$(login)
+//! second=$(spend "$first")   # a new pair; you can kill and restart the server first
+//! spend "$first"             # refused: this is reuse
+//! spend "$second"            # refused too: the reuse has ended the session
+//!
+//! bearer="authorization: Bearer $(login | jq -r .accessToken)"
+//! curl -s $url/me -H "$bearer"
+//! curl -s $url/auth/exchange -d "code=$(curl -s -X POST $url/code -H "$bearer")"   # a second session
+//! curl -s -X POST $url/auth/logout -H "$bearer"
+//! ```
 
 mod key;
 mod users;

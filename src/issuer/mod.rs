@@ -1,11 +1,23 @@
 //! The server's half: issue, rotate, revoke and verify tokens.
 //!
+//! ```
+//! # #[cfg(feature = "issuer")] {
+//! use tonic_reauth::issuer::{IssuerError, Verifier, VerifyLayer, VerifyingKey};
+//!
+//! // A layer for a tonic or axum server that lets only callers with a valid JWT in.
+//! fn layer(jwks: &str) -> Result<VerifyLayer, IssuerError> {
+//!     let verifier = Verifier::new(VerifyingKey::from_jwks(jwks)?);
+//!     Ok(VerifyLayer::new(verifier.issuer("https://login.example.com").audience("api")))
+//! }
+//! # }
+//! ```
+//!
 //! | feature | what it adds |
 //! |---|---|
 //! | `issuer-client` | `IssuerSource`, with none of the server's dependencies |
 //! | `issuer` | `SigningKey`, `Verifier` and `VerifyLayer`, with no database |
 //! | `jwks` | `issuer`, and `JwksUrl`, from which a verifier fetches its keys |
-//! | `issuer-sqlite`, `issuer-postgres` | `issuer`, `issuer-client`, and `Issuer` with its gRPC service and HTTP routes |
+//! | `issuer-sqlite`, `issuer-postgres` | `issuer`, `issuer-client`, and `Issuer` with its services |
 
 #[cfg(feature = "issuer")]
 mod error;

@@ -18,6 +18,9 @@ use crate::token::{BoxError, CachedTokens, SourceError, redact};
 
 /// Gets tokens from an issuer's gRPC service.
 ///
+/// If a `VerifyLayer` or a proxy stands before that service, it must exempt
+/// [`GRPC_PATH`](super::GRPC_PATH), or it will demand a token for the login itself.
+///
 /// ```
 /// use tonic::transport::Channel;
 /// use tonic_reauth::{TokenManager, issuer::IssuerSource};

@@ -18,10 +18,13 @@ impl Database {
     /// Opens `sqlite://path`, `sqlite::memory:` or `postgres://user:password@host/name`, and creates or
     /// migrates its tables, whose names start with `reauth_`. A missing SQLite file is created.
     ///
+    /// SQLite runs in WAL mode and syncs each commit. On PostgreSQL, the pool has up to 10 connections.
+    /// The issuer waits 5 seconds for a connection or a row lock, and 10 seconds for a statement.
+    ///
     /// # Errors
     ///
     /// If the URL is not valid or its feature is off, the database cannot be reached, or a newer
-    /// release has migrated it.
+    /// release has migrated it. In the last case, upgrade this program.
     pub async fn connect(url: &str) -> Result<Self> {
         match url.split(':').next().unwrap_or_default() {
             #[cfg(feature = "issuer-sqlite")]

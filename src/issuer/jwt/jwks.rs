@@ -19,6 +19,9 @@ const MAX_INTERVAL: Duration = Duration::from_secs(24 * 60 * 60);
 
 /// The address of a JSON Web Key Set, from which a [verifier](super::Verifier::from_jwks_url) fetches
 /// its keys.
+///
+/// The verifier fetches from no other URL. It follows no redirect, takes no address from a token, and
+/// reads at most 1 MiB.
 #[derive(Clone)]
 #[must_use]
 pub struct JwksUrl {
@@ -43,7 +46,8 @@ impl JwksUrl {
 
     /// Sets how often the verifier fetches the keys, so that a key which the provider has withdrawn
     /// stops working. The default is 5 minutes, and the value is kept between a second and a day.
-    /// If the reply has a shorter `Cache-Control: max-age`, that counts.
+    /// If the reply has a shorter `Cache-Control: max-age`, that counts, except for `max-age=0` beside
+    /// `no-store`.
     pub fn refresh_interval(self, interval: Duration) -> Self {
         Self { refresh_interval: interval.min(MAX_INTERVAL), ..self }
     }

@@ -21,6 +21,18 @@ const NOT_SIGNED: &str = "the token is not signed by a known key";
 /// Checks an access token's signature, times, issuer and audience. It needs no database.
 ///
 /// Clones share their keys.
+///
+/// A token must have `sub` and `exp`. The verifier chooses its key by the `kid`, and each key works with
+/// one algorithm. If it refuses a token, the error's message tells you what to change:
+///
+/// | the message says | what to do |
+/// |---|---|
+/// | `not signed by a known key` | After a change of keys, call `set_keys`, or follow the JWKS. |
+/// | `is not supported` | Have the provider sign with another algorithm. |
+/// | `for another audience` | Set [`audience`](Self::audience). |
+/// | `another client`, `another use`, `another type` | Check whether the client sends its ID token. |
+/// | `not valid yet` | The clocks differ. Set a [`leeway`](Self::leeway). |
+/// | `a claim is missing` | The token lacks `sub`, `exp`, or a field of your claims type. |
 #[derive(Clone, Debug)]
 pub struct Verifier {
     keys: Arc<ArcSwap<Vec<VerifyingKey>>>,
@@ -66,6 +78,15 @@ impl Verifier {
     /// [intervals](JwksUrl::refresh_interval). It also fetches them when no known key has
     /// signed a token, at most once a second. If a fetch fails, the verifier keeps the keys that it has.
     ///
+    /// A call whose key is unknown waits for two fetches at most, each of up to 5 seconds, and is
+    /// refused if they do not bring the key. If a fetch fails or lists no key, the calls that waited get
+    /// `UNAVAILABLE`, and the task tries again within 10 seconds. If that goes on, check that `url` is
+    /// the provider's `jwks_uri`.
+    ///
+    /// The verifier skips a key that is symmetric, for encryption, damaged, or for an algorithm that it
+    /// lacks. While it has no keys, calls get `UNAVAILABLE`, so that clients keep their tokens. A token
+    /// that no public key could verify, such as an HS256 one, is still refused.
+    ///
     /// The task ends when the last clone of the verifier is dropped. If its runtime shuts down
     /// first, the verifier drops its keys, because nothing could withdraw them any more.
     ///
@@ -88,7 +109,7 @@ impl Verifier {
         Ok(Self { follower: Some(Arc::new(follower)), ..verifier })
     }
 
-    /// Refuses a token unless its `iss` is `issuer`.
+    /// Refuses a token unless its `iss` is `issuer`. By default any issuer is accepted.
     #[must_use]
     pub fn issuer(self, issuer: impl Into<String>) -> Self {
         Self { issuer: Some(issuer.into()), ..self }
@@ -109,7 +130,8 @@ impl Verifier {
     }
 
     /// Refuses a token unless its header has this `typ`. With `at+jwt` (RFC 9068), an ID token
-    /// cannot pass for an access token. Case and a leading `application/` do not matter.
+    /// cannot pass for an access token. Case and a leading `application/` do not matter. The
+    /// tokens of this crate's issuer have the type `JWT`.
     #[must_use]
     pub fn token_type(self, typ: impl AsRef<str>) -> Self {
         Self { token_type: Some(media_type(typ.as_ref())), ..self }
@@ -128,6 +150,8 @@ impl Verifier {
     /// Each claim may be a list of names, or a text with spaces between the names. The verifier
     /// ignores a list entry that holds a space, so that a role named `former admin` does not grant
     /// `admin`.
+    ///
+    /// A claim of any other shape gets the token refused. List `scope` too if you want to keep it.
     #[must_use]
     pub fn scopes_from(mut self, claims: impl IntoIterator<Item = impl Into<String>>) -> Self {
         self.dialect.scope_claims = Some(claims.into_iter().map(Into::into).collect());

@@ -108,13 +108,17 @@ impl IssuerBuilder {
     ///
     /// For this long after a rotation, the issuer answers the old refresh token with the same new
     /// one as before, as long as nobody has used the new one.
+    ///
+    /// The price is that the issuer notices a thief who uses a token within the period only at a later
+    /// rotation. It still stores no token: it derives the new secret from the old one and a stored salt,
+    /// which it erases when the new token is used, or in [`purge`](Issuer::purge).
     pub fn grace_period(mut self, grace: Duration) -> Self {
         self.settings.grace = grace;
         self
     }
 
     /// Hashes new refresh tokens with bcrypt at `cost`, from 4 to 31, not with SHA-256. Tokens of both
-    /// kinds are accepted either way.
+    /// kinds are accepted either way. SHA-256, the default, is enough for a secret of 256 random bits.
     pub fn bcrypt(mut self, cost: u32) -> Self {
         self.settings.bcrypt_cost = Some(cost);
         self

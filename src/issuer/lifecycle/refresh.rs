@@ -31,6 +31,11 @@ impl Reuse {
 impl Issuer {
     /// Spends a refresh token for new tokens.
     ///
+    /// If several requests present one token at once, one gets new tokens. Without a [grace
+    /// period](super::IssuerBuilder::grace_period), the others count as reuse, which ends the session
+    /// for the first too. The login is also lost without one if the database commits the rotation and
+    /// then stays out of reach for 10 seconds. No other outage uses up a token.
+    ///
     /// # Errors
     ///
     /// A [refusal](IssuerError::is_refusal) if the token cannot be used. If it was replaced,

@@ -49,7 +49,7 @@ impl Issuer {
         detached(async move { database.revoke_session(&id, reason).await }).await
     }
 
-    /// Ends a user's sessions and codes, and returns the number of sessions.
+    /// Ends a user's sessions, unused codes and logins under way, and returns the number of sessions.
     pub async fn revoke_user(
         &self,
         user_id: &str,
@@ -90,6 +90,10 @@ impl Issuer {
     ///
     /// Call it every hour or so. Records pile up otherwise, because the issuer keeps each replaced
     /// token until it expires, in order to recognise its reuse.
+    ///
+    /// A token that has been purged is `NotFound`, and its session goes on. So a theft goes unnoticed if
+    /// the token's owner does not come back within the `refresh_lifetime`. On PostgreSQL, this leaves
+    /// rows that another transaction has locked to its next run.
     pub async fn purge(&self) -> Result<u64, IssuerError> {
         self.0.database.purge(now(), millis(self.0.settings.grace)).await
     }

@@ -94,7 +94,7 @@ pub struct User {
 }
 
 impl User {
-    /// A user whose `id` is the `sub` of their tokens.
+    /// A user whose `id` is the `sub` of their tokens. It must have 1 to 1,024 bytes, and no NUL.
     pub fn new(id: impl Into<String>) -> Self {
         Self { id: id.into(), scope: None, claims: Ok(Value::Null), profile: Map::new() }
     }

@@ -42,6 +42,20 @@ impl Default for RoutePaths {
 
 impl Issuer {
     /// The HTTP routes at their [default paths](RoutePaths), to merge into an axum 0.8 router.
+    ///
+    /// Replies with tokens have `Cache-Control: no-store`, and the JWKS may be cached for 5 minutes. A
+    /// logout takes `refreshToken` in place of a Bearer token that has expired. An error is `{"error":
+    /// "…"}`, with one of these statuses:
+    ///
+    /// | case | HTTP | in [`grpc_service`](Self::grpc_service) |
+    /// |---|---|---|
+    /// | bad credentials, or a bad token or code | 401 | `UNAUTHENTICATED` |
+    /// | a malformed body | 400 | tonic's own |
+    /// | a body over 64 KiB | 413 | `OUT_OF_RANGE` |
+    /// | the database or `Users` failed | 503 | `UNAVAILABLE` |
+    /// | the application's claims cannot be signed | 500 | `INTERNAL` |
+    ///
+    /// A 401 does not say why the request was refused. The issuer logs that at debug level.
     pub fn router<S: Clone + Send + Sync + 'static>(&self) -> Router<S> {
         self.routes(&RoutePaths::default())
     }

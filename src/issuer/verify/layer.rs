@@ -16,6 +16,9 @@ use crate::issuer::Verifier;
 /// request's extensions. A bad token gets `UNAUTHENTICATED` or 401, and a missing scope
 /// `PERMISSION_DENIED` or 403. A token that cannot be checked now gets `UNAVAILABLE` or 503.
 ///
+/// With a 403, `WWW-Authenticate` names the scopes that the path needs. The caller is not told what is
+/// wrong with a token, except that it has expired. The layer logs the cause at debug level.
+///
 /// Paths are those that the layer sees: inside axum's `nest`, they lack its prefix.
 ///
 /// ```
@@ -42,6 +45,8 @@ impl VerifyLayer {
 
     /// Reads the application's claims as a `C`, and refuses a token whose claims do not deserialize
     /// as that type.
+    ///
+    /// A handler must then ask the request's extensions for `Claims<C>`, and not for plain `Claims`.
     pub fn claims<C: DeserializeOwned + Clone + Send + Sync + 'static>(self) -> VerifyLayer<C> {
         VerifyLayer { rules: self.rules, claims: PhantomData }
     }
@@ -64,6 +69,9 @@ impl<C> VerifyLayer<C> {
 
     /// Demands `scope` for `path` and every path below it, even if the path is exempt or tokens are
     /// optional. A segment such as `{id}` matches any one segment.
+    ///
+    /// The rule holds however the URL is encoded. If the provider writes scopes in a claim other than
+    /// `scope`, set [`Verifier::scopes_from`].
     pub fn require_scope(mut self, path: &str, scope: &str) -> Self {
         // A blank scope is one that no token has.
         let scopes = scope.split_ascii_whitespace().chain(scope.trim().is_empty().then_some(""));
@@ -80,6 +88,8 @@ impl<C> VerifyLayer<C> {
 
     /// Asks `database` on each request whether the token's session has ended. Without this, an
     /// access token works until it expires.
+    ///
+    /// This needs tokens from this crate's issuer. An open stream is not checked again.
     #[cfg(feature = "_database")]
     pub fn check_revocation(mut self, database: crate::issuer::Database) -> Self {
         self.rules.revocation = Some(Arc::new(move |id| {
