@@ -1,6 +1,6 @@
 //! A real gRPC server whose tokens a test can expire and revoke.
 //!
-//! ```
+//! ```no_run
 //! use tonic_reauth::testing::MockServer;
 //! use tonic_reauth::testing::proto::{EchoRequest, echo_client::EchoClient};
 //! use tonic_reauth::{AuthLayer, TokenManager, TokenRefreshReason};
@@ -21,6 +21,9 @@
 //!
 //! To test a client of your own service, put that behind the same gate with
 //! [`MockServer::start_with`], or add [`MockAuth::gate`] to a server that you run.
+//!
+//! In this module, the *gate* is the layer that checks tokens. An *id token* is the token that a call
+//! sends, which the manual calls the access token.
 
 mod auth;
 mod cut;

@@ -82,6 +82,10 @@ impl MockNotifier {
     /// A subscription to a live-only topic ignores `after`, and gets only the events that are published
     /// once the server has read it. So a client loses what is published while it reconnects. A call sends
     /// the events of all its live-only topics in the order of publishing.
+    ///
+    /// Events that are unsent when the client unsubscribes still go out for a live-only topic, and not
+    /// for any other. Among topics that keep their history, a call sends the lowest sequence number
+    /// first.
     pub fn set_live_only(&self, topic: impl Into<String>, live_only: bool) {
         let topics = &mut self.live.lock().topics;
         match live_only {
