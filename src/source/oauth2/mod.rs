@@ -141,8 +141,9 @@ impl TokenSource for OAuth2Source {
         if let Some((token, held)) = request.refresh_token().zip(held) {
             return client.refresh(token, held, claims).await;
         }
-        // If the stored login has displaced one of ours, two programs share the account and would take turns at
-        // prompting. So this login asks for what both need, unless the provider calls that a bad request.
+        // If the stored login has displaced one of ours, two programs share the account and would take
+        // turns at prompting. So this login asks for what both need, unless the provider calls that a bad
+        // request.
         let displaced =
             |held: &&CachedTokens| held.facts().displaced.contains(&client.purpose.target.id());
         if let Some(rival) = held.filter(displaced).filter(|_| self.is_interactive()) {
