@@ -18,12 +18,19 @@ use crate::rt::BoxFuture;
 /// A server can reject the token in the trailers, after the caller has the headers. This body then
 /// replays the call, and yields the new attempt's messages, so the caller does not see the
 /// rejection.
+///
+/// The layer cannot hold the headers back, because opening a quiet stream would then hang. So the
+/// caller keeps the first attempt's headers, which has two effects:
+///
+/// - The replay accepts only the compression that those headers named, because the caller has set up
+///   its decoder for it.
+/// - The replay's own headers arrive with the trailers. A unary caller sees them in the response's
+///   metadata as usual, and a streaming caller finds them in `Streaming::trailers`.
 #[derive(Default)]
 pub struct ResponseBody {
     inner: Body,
     state: State,
-    /// The headers of such a retry. Too late to be headers, they join the trailers, where a unary
-    /// caller finds them in its metadata all the same. So does a challenge that came before its status.
+    /// What joins the trailers: the headers of such a replay, and a challenge that came before its status.
     late_headers: Option<Box<HeaderMap>>,
 }
 

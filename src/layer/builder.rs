@@ -29,17 +29,41 @@ use crate::recovery::WithoutLogin;
 ///
 /// # What is replayed
 ///
-/// | when the rejection comes | what happens |
-/// |---|---|
-/// | after a request of one message, before any response message | refresh, replay |
-/// | on a streaming request, before the response headers, unless the token expired meanwhile | refresh, replay |
-/// | on a streaming request to a method that is [safe to repeat](Self::safe_to_repeat), before any response message | refresh, replay |
-/// | later, or beyond the [replay limit](Self::replay_limit) | the caller gets the status; a refresh starts |
+/// - A request of one message is replayed if the rejection comes before any response message.
+/// - A streaming request is replayed if the rejection comes before the response headers, and the token
+///   has not expired during the call. If its method is [safe to repeat](Self::safe_to_repeat), it is
+///   replayed until the first response message.
+/// - In any other case, or beyond the [replay limit](Self::replay_limit), the layer cancels the request,
+///   gives the caller the rejection, and starts a refresh for the next call.
+///
+/// A replay has the same metadata, extensions and bytes as the first attempt, except for its token and
+/// for a `grpc-timeout` that says how much time is left. If the rejected attempt is still sending, the
+/// layer resets it, and the rest of the request goes to the new attempt. [`ResponseBody`] says what
+/// differs once the caller has the response headers.
 ///
 /// A call that can be replayed keeps trying for its [patience](Self::patience).
 ///
 /// **Replay assumes that a server which answers `UNAUTHENTICATED` has not acted on the request.**
 /// Where that does not hold, use [`no_replay`](Self::no_replay) or [`NoReplay`](crate::NoReplay).
+///
+/// # Errors that a call can get
+///
+/// - If the provider has no token, the status is that of its [`TokenError`](crate::TokenError).
+/// - If the server rejects new tokens too, the status keeps the server's code, details and metadata,
+///   and its message starts with `server rejected a new token too`. The server may want the ID token,
+///   another audience or another [header](Self::header), or its clock may be wrong.
+/// - The caller gets the server's rejection unchanged if the call cannot be replayed, the server says
+///   that no token helps, or the provider has no other token.
+/// - If the deadline passes while the layer waits, the status is `DEADLINE_EXCEEDED` and names what the
+///   call waited for. If only the first call fails like that, call [`TokenManager::get`] at start-up.
+/// - If the server closes the connection with an error and has not processed the call, the layer sends
+///   the call only once more, because each such attempt costs other calls their connection. The status
+///   is then `UNAVAILABLE`, or `RESOURCE_EXHAUSTED` if the call has over 4 KiB of metadata. In that
+///   case use a smaller token, or raise the proxy's limit on headers. A reconnecting stream ends for
+///   this only if its metadata is over 4 KiB (8 KiB if the server gave no error) and clearly larger
+///   than any that has worked for it. Otherwise it backs off.
+///
+/// [`ResponseBody`]: crate::ResponseBody
 pub struct AuthLayer<P = TokenManager> {
     pub(super) provider: Option<Arc<P>>,
     pub(super) settings: Settings,
@@ -82,6 +106,14 @@ impl<P: CurrentTokenProvider> AuthLayer<P> {
     /// A login in the store counts, and so does one whose token has expired. A call or stream that
     /// began in a login never goes on without one. A [`tenants_only`](AuthLayer::tenants_only) layer
     /// ignores this setting.
+    ///
+    /// With a choice that sends calls without a token:
+    ///
+    /// - The first call waits until the manager has read its store, and fails if the store cannot be
+    ///   read. Later calls look in the store again once a second, and wait up to a second for that.
+    /// - Calls do not wait for a login that this process has under way. But if you start a login before
+    ///   the store has been read, while another process is logging in, they wait for that process.
+    /// - If a call's own login is dead, the manager's policy decides as usual whether to start another.
     #[must_use]
     pub fn without_login(mut self, choice: WithoutLogin) -> Self {
         if !self.settings.tenants_only {
@@ -90,7 +122,7 @@ impl<P: CurrentTokenProvider> AuthLayer<P> {
         self
     }
 
-    /// Sets how the token is written into the request.
+    /// Sets how the token is written into the request. The default is `authorization: Bearer <token>`.
     #[must_use]
     pub fn header(mut self, format: HeaderFormat) -> Self {
         self.settings.header = format;
@@ -99,14 +131,24 @@ impl<P: CurrentTokenProvider> AuthLayer<P> {
 
     /// Sets which statuses mean that the server has rejected the token. `is_rejection` gets each
     /// status's code and message, except for `OK`. By default only `UNAUTHENTICATED` is a
-    /// rejection, or a refusal whose `www-authenticate` says that the token is not valid.
+    /// rejection, or a `PERMISSION_DENIED` or `INVALID_ARGUMENT` whose `www-authenticate` says
+    /// `invalid_token` or `insufficient_claims`. If you set a function, it alone judges those two.
     ///
     /// Whatever the function says, `UNAUTHENTICATED` is no rejection if its `www-authenticate` says
-    /// `insufficient_scope` or `insufficient_user_authentication`.
+    /// `insufficient_scope` or `insufficient_user_authentication`. No refresh can help, so the caller gets
+    /// that status at once, and a reconnecting stream ends.
+    ///
+    /// If a rejection's challenge has `claims`, the refresh that it causes [asks for
+    /// them](crate::TokenRequest::claims_challenge), and later refreshes do not. If that takes a login
+    /// by a person, other calls go on with the challenged token meanwhile. After a prompt that did not
+    /// meet the challenge, the next such prompt is put off for a minute, doubling to an hour.
     ///
     /// A proxy's HTTP error reaches the function as the status that gRPC maps it to. For example,
     /// 401 arrives as `UNAUTHENTICATED` with the message `HTTP 401`. A web page with HTTP 200, such
     /// as a login form, arrives as `UNKNOWN`.
+    ///
+    /// If you stack two layers, give each a function that matches only its own server's rejection. A
+    /// rejection then costs a refresh of that one token.
     ///
     /// ```
     /// # use tonic::Code;
@@ -130,6 +172,10 @@ impl<P: CurrentTokenProvider> AuthLayer<P> {
     /// Name a method as `/package.Service/Method`, and a service as `/package.Service/`. If you
     /// leave out the leading `/`, the end of the name is enough, as in `Method` or
     /// `Service.Method`.
+    ///
+    /// The layer recognises a call that its own manager's source makes, and sends it without a token.
+    /// It cannot if the call comes from another task, as it does behind a `tower::buffer::Buffer` or
+    /// `into_channel`. Exempt the login method in that case.
     #[must_use]
     pub fn exempt(mut self, method: impl AsRef<str>) -> Self {
         self.settings.exempt.add(method.as_ref());
@@ -167,6 +213,9 @@ impl<P: CurrentTokenProvider> AuthLayer<P> {
     /// By default the limit is 4 MiB, and applies only to streaming requests: a request that is
     /// complete when the call starts, as a unary one is, is kept whatever its size. A limit that
     /// you set applies to both kinds.
+    ///
+    /// After the first 1,024 messages, the 5-byte prefix of each counts too. The layer frees what it
+    /// has kept as soon as no replay is possible.
     #[must_use]
     pub fn replay_limit(mut self, bytes: usize) -> Self {
         self.settings.replay_limit = Limit::Any(bytes);
@@ -179,6 +228,11 @@ impl<P: CurrentTokenProvider> AuthLayer<P> {
     /// In that time the call waits for a server that learns of a new token late, for a source or
     /// store that is down, and for a connection that is being replaced. With zero the call never
     /// pauses, and gets one retry unless you set [`max_retries`](Self::max_retries).
+    ///
+    /// A waiting call also tries older tokens of its login. The pauses and the number of attempts are
+    /// not fixed, so set `max_retries` if you need a cap. Once trouble has outlasted a patience, later
+    /// calls that meet it fail at once, until one succeeds. If no server has ever answered on the
+    /// channel, a call that cannot connect fails at once too.
     #[must_use]
     pub fn patience(mut self, patience: Duration) -> Self {
         self.settings.limits.patience = patience;

@@ -24,7 +24,9 @@ impl<P: CurrentTokenProvider> AuthLayer<P> {
     ///
     /// # Errors
     ///
-    /// If the connection fails, or would carry the token unencrypted beyond loopback.
+    /// If the connection fails, or would carry the token unencrypted beyond loopback. A Unix socket is
+    /// refused too, because the layer cannot tell it from a remote host. See
+    /// [`allow_plaintext`](Self::allow_plaintext).
     pub async fn connect(
         &self,
         endpoint: Endpoint,
@@ -87,7 +89,8 @@ fn tonic_has_tls() -> bool {
 pub enum ConnectError {
     /// The token would go to this host unencrypted.
     Plaintext(String),
-    /// The address is `https`, but tonic was built without TLS and would not encrypt.
+    /// The address is `https`, but tonic was built without TLS and would not encrypt. Turn on its features
+    /// `tls-ring` and `tls-native-roots`, for example.
     NoTls,
     /// The connection failed.
     Transport(tonic::transport::Error),

@@ -24,6 +24,10 @@ use crate::token::Token;
 ///
 /// `S` is a `Channel`, or any other service that is `Clone + Send + 'static`, takes an
 /// `http::Request<tonic::body::Body>`, and has a `Send` future and a `Send` response body of `Bytes`.
+///
+/// It follows Tower's rules for readiness: it calls the service that was polled ready, and polls again
+/// before a replay. While a call waits for a token, it gives back the capacity that it had reserved,
+/// such as a place in a concurrency limit.
 pub struct AuthService<S, P = TokenManager> {
     inner: S,
     /// `None` if every call must bring its own, or if none has a token.
