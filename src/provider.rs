@@ -65,6 +65,9 @@ pub trait CurrentTokenProvider: Send + Sync + 'static {
     /// To say that nobody is logged in, fail with [`SourceError::rejected`](crate::SourceError::rejected).
     /// A call that [may go without a login](crate::AuthLayer::without_login) then does. If it is
     /// rejected and asks again, the `context` has that as its reason.
+    ///
+    /// A manager fails with [`LoggedOut`](crate::TokenErrorKind::LoggedOut) if `rejected` is a token of
+    /// a login that has ended. That holds when you call this method yourself too.
     fn replace_token(
         &self,
         rejected: Option<&Token>,
