@@ -54,7 +54,8 @@ impl CallProvider {
         }
     }
 
-    /// Makes `request` a call of this provider's. If layers are stacked, the outermost takes it.
+    /// Makes `request` a call of this provider's. If layers are stacked, the outermost takes it, even
+    /// for a method that it exempts, and the inner layers send their own tokens.
     ///
     /// This adds a request extension. With the feature `channel` it also adds an entry to the metadata,
     /// which takes the provider through `into_channel`, so do not replace the metadata afterwards. The
