@@ -53,7 +53,7 @@ impl AuthMiddlewareBuilder {
         self
     }
 
-    /// Sets how the token is written into the request.
+    /// Sets how the token is written into the request. The default is `authorization: Bearer <token>`.
     pub fn header(mut self, format: HeaderFormat) -> Self {
         self.settings.header = format;
         self
@@ -86,7 +86,8 @@ impl AuthMiddlewareBuilder {
     /// idempotent. The request that `is_safe` gets has no body if that is a stream.
     ///
     /// A server that rejects an upload may close the connection before its answer can be read. The
-    /// middleware then sends only such requests again.
+    /// middleware then starts a refresh, and sends only such requests again. An upload is a stream, a
+    /// multipart form, or any body of more than 8 KiB.
     ///
     /// ```
     /// # fn set(auth: tonic_reauth::AuthMiddlewareBuilder) -> tonic_reauth::AuthMiddlewareBuilder {
@@ -135,7 +136,8 @@ impl AuthMiddlewareBuilder {
 
     /// Sets which redirects are followed, in place of the client's own policy. `follows` gets the
     /// redirect's status, the address that sent it, and the address that it names. If it returns
-    /// false, the caller gets the redirect response. It may be asked more than once.
+    /// false, the caller gets the redirect response. It may be asked more than once. By default every
+    /// redirect is followed.
     ///
     /// ```
     /// # fn set(auth: tonic_reauth::AuthMiddlewareBuilder) -> tonic_reauth::AuthMiddlewareBuilder {
@@ -151,7 +153,9 @@ impl AuthMiddlewareBuilder {
     }
 
     /// Builds the middleware, and builds `client` to go with it. Use the middleware only with the
-    /// client that this returns.
+    /// client that this returns. Any other client follows redirects where the middleware cannot see them.
+    /// It can carry the token to another server. A redirected POST can also be carried out twice, if the
+    /// redirect leads back to its own address, or if the middleware serves both clients.
     ///
     /// **This replaces the client's redirect policy,** because reqwest's own can carry the token to
     /// another server. Use [`redirect_policy`](Self::redirect_policy) and

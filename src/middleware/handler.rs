@@ -30,6 +30,50 @@ use crate::token::Membership;
 ///     Ok(ClientBuilder::new(client).with(auth).build())
 /// }
 /// ```
+///
+/// # After a rejection
+///
+/// A body of text, bytes or JSON is sent again whatever its size, and a stream or a multipart form up
+/// to 4 MiB, unless you set a [`replay_limit`](crate::AuthMiddlewareBuilder::replay_limit). Beyond the
+/// limit, or with the [`NoReplay`](crate::NoReplay) extension, the caller gets the rejection and a
+/// refresh starts for the next request. If a server that has answered before takes no connection, a
+/// request that can be sent again waits for it within its patience.
+///
+/// Once a path has refused every token for a whole patience, later requests to it fail at once. So do
+/// requests to a path that has never worked and seems to differ only by an id: in segments with digits
+/// or, for 30 seconds, in one other segment after the first.
+///
+/// If the caller has set the token's header, the request goes out as it is and never gets the token.
+///
+/// # Errors
+///
+/// The middleware's own errors are `Error::Middleware`. Its `downcast_ref` finds:
+///
+/// - a [`TokenError`](crate::TokenError), if the provider cannot give a token;
+/// - an `io::Error` of kind `TimedOut`, if the request's `timeout` runs out while it waits for a token;
+/// - the `reqwest::Error`, if the server has cut off an upload that is not [sent
+///   again](crate::AuthMiddlewareBuilder::safe_to_repeat). The server may have rejected the token or
+///   found the request too large, so check whether it has acted before you repeat the request.
+///
+/// # Redirects
+///
+/// The token follows a redirect only while the chain stays among the named origins. After a rejection,
+/// only the rejected request of the chain is repeated, so a POST that was carried out and then
+/// redirected is not sent again. As with plain reqwest, a stream or a form does not follow a 307 or
+/// 308.
+///
+/// Your own `authorization`, `cookie` and `proxy-authorization`, and a token's header that the caller
+/// has set, do not follow a redirect from a named origin to any other origin. A middleware cannot
+/// remove one of the client's `default_headers`. So the next server gets such a header with an empty
+/// value if it is a named origin or has redirected to itself, or if you have set a classifier or put
+/// the token in another header than `authorization`.
+///
+/// # With other middleware
+///
+/// Middleware that you add before this one sees one request. Middleware after it sees each attempt with
+/// its token, and must not change the request's origin. If it changes the path or query, do not also
+/// use the inner `reqwest::Client` by itself: on that client's connections the change looks like a
+/// redirect, so a POST is not replayed.
 #[derive(Clone)]
 pub struct AuthMiddleware {
     pub(super) account: Arc<Account>,
