@@ -25,9 +25,11 @@ pub enum WithoutLogin {
     /// It starts a login, and waits for that.
     #[default]
     LogIn,
-    /// It goes out with no token. If the server rejects it, the caller gets the rejection.
+    /// It goes out with no token. If the server rejects it, the caller gets the rejection. To log in, call
+    /// [`TokenManager::get`](crate::TokenManager::get) or [`set_tokens`](crate::TokenManager::set_tokens).
     Send,
-    /// It goes out with no token. If the server rejects it, it starts a login and is sent again.
+    /// It goes out with no token. If the server rejects it, it starts a login, and is sent again if it can
+    /// be replayed.
     SendThenLogIn,
 }
 
