@@ -47,6 +47,11 @@ impl<P: CurrentTokenProvider> AuthLayer<P> {
     ///
     /// The layer's own errors reach the client as gRPC trailers, so a status has no `source()`. As
     /// with [`Layer::layer`](tower::Layer::layer), it is for you to see that the channel has TLS.
+    ///
+    /// A server that is down gives `UNAVAILABLE`. So does a connection that breaks during the call,
+    /// when the server may have acted on it. With a client that is not tonic's, such as `connectrpc`, a
+    /// call waits for a server that refuses the connection, but may not if connecting fails in another
+    /// way. The layer reads only gRPC's statuses, so it cannot serve the Connect protocol.
     pub fn adapt<S, B, R>(&self, service: S, body: fn(AdaptedBody) -> B) -> AdaptedService<S, B, P>
     where
         S: Service<Request<B>, Response = Response<R>, Error: Into<BoxError>, Future: Send>,

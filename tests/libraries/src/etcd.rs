@@ -1,4 +1,6 @@
 //! `etcd-client` against etcd, whose tokens last two seconds and end at any change to the roles.
+//!
+//! The recipe has been run against etcd 3.4.23.
 
 use std::time::{Duration, Instant};
 

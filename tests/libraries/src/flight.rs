@@ -1,4 +1,6 @@
 //! `arrow-flight` against a pyarrow server, which does not say when its tokens expire.
+//!
+//! The recipe has been run against pyarrow 26.
 
 use std::process::Command;
 use std::sync::Arc;

@@ -1,4 +1,6 @@
 //! `opentelemetry-otlp` exports to a collector that stands behind the mock server's gate.
+//!
+//! The recipe gives it a `Channel`, because its interceptor cannot wait for a token.
 
 use std::sync::{Arc, Mutex};
 
