@@ -45,6 +45,25 @@ impl TokenManager {
 
 impl TokenManagerBuilder {
     /// Keeps the tokens in `store`, under `account`. By default they live in this manager alone.
+    ///
+    /// The manager locks and reads the account before each refresh, and follows what it finds:
+    ///
+    /// - If another process has logged out, the manager drops its tokens, and the waiting calls
+    ///   fail with [`LoggedOut`](crate::TokenErrorKind::LoggedOut). The [`policy`](Self::policy)
+    ///   decides whether a later call logs in. A source that needs neither a refresh token nor a
+    ///   person has no login to end, and just gets its next token.
+    /// - If the store has lost its data, or has gone back to a refresh token that this manager has
+    ///   used, that is no logout. Both can happen when Redis restarts. The manager refreshes with
+    ///   the token that it has in memory, and saves the result.
+    /// - If the store cannot be locked or read, the manager does not use a refresh token that other
+    ///   processes may share, and calls treat that as an outage. For the exception, see
+    ///   [`refresh_token_rotates`](Self::refresh_token_rotates).
+    /// - If the store fails and the source needs neither a refresh token nor a person, the manager
+    ///   asks the source and keeps the token in memory. It saves nothing until it has read the
+    ///   store, which may hold a login already.
+    ///
+    /// While the manager backs off and calls ask for a token, it reads the store once a second, and
+    /// takes over a login that another process has saved.
     pub fn store(mut self, store: impl TokenStore, account: impl Into<String>) -> Self {
         self.store = Box::new(store);
         self.account(account)
@@ -77,6 +96,15 @@ impl TokenManagerBuilder {
 
     /// How long before its expiry a token is refreshed in the background: 5 minutes by default, and
     /// never more than half its lifetime.
+    ///
+    /// Jitter shortens the margin by up to 10%. A background refresh never starts a login that
+    /// needs a person, or a login after a refusal. The first call that has no usable token does
+    /// that.
+    ///
+    /// A short-lived program could end in the middle of a refresh, and so lose its login. So when
+    /// the manager has just loaded a refresh token from the store, it puts the early refresh off
+    /// until about halfway to the expiry, and for at least 10 seconds. It does not do so if you
+    /// have said that the provider never [rotates](Self::refresh_token_rotates) refresh tokens.
     pub fn refresh_margin(mut self, margin: Duration) -> Self {
         self.config.refresh_margin = margin;
         self
@@ -100,11 +128,15 @@ impl TokenManagerBuilder {
     ///
     /// If it does and the store cannot be written, the manager does not use the refresh token,
     /// because the next one would be lost when this process ends. With `false`, the manager
-    /// refreshes even if it cannot take the store's lock.
+    /// refreshes even if it cannot take the store's lock, as long as it can read the store.
     ///
     /// By default the manager assumes no rotation until it sees one, and then records that with the
     /// login, for other processes. Set this if your own store does not keep the
     /// [whole entry](crate::CachedTokens::to_entry).
+    ///
+    /// Also set it to `true` if your source starts from a fixed refresh token that rotates. The
+    /// manager then asks for no first token until it has read the store, which may hold a newer
+    /// one.
     pub fn refresh_token_rotates(mut self, rotates: bool) -> Self {
         self.config.rotates = Some(rotates);
         self

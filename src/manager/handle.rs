@@ -30,6 +30,40 @@ use crate::token::{CachedTokens, Token, TokenError, TokenRefreshContext, Verdict
 /// assert_eq!(tokens.get().await?.expose(), "token");
 /// # Ok(()) }
 /// ```
+///
+/// Managers are independent, so a program can have many. If the source itself holds a clone, as it
+/// does when it logs in over the wrapped channel, the last clone is never dropped. End such a
+/// manager with [`shutdown`](Self::shutdown).
+///
+/// # Failures
+///
+/// If a source, store or hook panics or hangs, the refresh fails with an error. A rejection that
+/// arrives after its token has been replaced starts no new refresh.
+///
+/// After a failed refresh the manager waits before the next. The wait starts at 250 ms and doubles
+/// up to 30 s, and jitter shortens it by up to 20%. While a call is waiting out an outage within
+/// its [patience](crate::AuthLayer::patience), the wait lasts 500 ms at most. A call never shortens
+/// the wait after a refusal, or a [`Retry-After`](crate::SourceError::with_retry_after).
+///
+/// The manager also limits how many refreshes it makes for rejections when new tokens help no call.
+/// That count starts over when you log out, or set tokens, credentials or a source.
+///
+/// # Prompts
+///
+/// If a prompt leads to no login, the manager pauses before it shows another. The pause ends when
+/// you call [`refresh`](Self::refresh), [`refresh_and_get`](Self::refresh_and_get) or
+/// [`logout`](Self::logout), when you set tokens, credentials or a source, and when the manager
+/// finds another process's login. There is no pause if an outage ends the login within the
+/// [`refresh_timeout`](crate::TokenManagerBuilder::refresh_timeout).
+///
+/// # Current-thread runtimes
+///
+/// Such a runtime stands still between two calls of `block_on`, as in a blocking wrapper. So a
+/// refresh that no call waits for runs on a helper thread, which all managers share. If a caller
+/// gives up on a refresh, the next caller carries it on.
+///
+/// A connection that belongs to the idle runtime stays stuck, and a refresh that uses one fails at
+/// the `refresh_timeout`. The HTTP client of the built-in sources keeps no connections.
 #[derive(Clone)]
 pub struct TokenManager(Arc<Coordinator>);
 
@@ -48,7 +82,8 @@ impl TokenManager {
     /// # Errors
     ///
     /// If the refresh that this call waited for fails. While the manager backs off after a failure,
-    /// this returns that failure's error at once.
+    /// this returns the newest token if that is still usable, and otherwise that failure's error
+    /// at once.
     pub async fn get(&self) -> Result<Token, TokenError> {
         let token = match self.current_token() {
             Some(token) => token,

@@ -35,7 +35,7 @@ pub trait TokenRefreshHooks: Send + Sync + 'static {
         async { Ok(()) }
     }
 
-    /// Runs once the new tokens are in use.
+    /// Runs once the new tokens are in use, after the manager has tried to save them.
     fn on_refresh_success(
         &self,
         context: TokenRefreshContext,

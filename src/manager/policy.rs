@@ -7,6 +7,10 @@ pub enum RefreshFailureAction {
     /// Run the source's login, with no refresh token.
     FallbackToOtp,
     /// Give the error to the callers. Use this in a daemon, where nobody can answer a login prompt.
+    ///
+    /// After a refusal, calls fail until another process stores a new login, or you call
+    /// `set_tokens` or `logout`. The policy is not asked about a first login, so this does not
+    /// prevent one.
     Raise,
 }
 

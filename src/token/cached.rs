@@ -28,6 +28,17 @@ const MAX_LIFETIME: Duration = Duration::from_secs(100 * 365 * 24 * 60 * 60);
 ///     .with_lifetime(Duration::from_secs(3600));
 /// assert!(!tokens.is_expired());
 /// ```
+///
+/// # Expiry
+///
+/// The manager takes the expiry from the lifetime or date that the source states. If there is none
+/// and the token is a JWT, it uses the `exp`, but allows no more than the lifetime `exp - iat`. So
+/// a source may return a JWT from a cache of its own. The manager checks the wall clock at each
+/// use, and so notices a token that expired while the machine was suspended.
+///
+/// If a new token's expiry date is in the past or less than a second ahead, the manager assumes
+/// that a clock is wrong, and ignores the date. A JWT then gets its whole lifetime. A local clock
+/// that is ahead by less than that causes some extra refreshes, but no loop.
 #[derive(Clone)]
 pub struct CachedTokens {
     id_token: SecretString,

@@ -73,6 +73,9 @@ impl fmt::Display for TokenRefreshSource {
 }
 
 /// The circumstances of a refresh, as sources, hooks and the policy see them.
+///
+/// The refresh's `token_refresh` span has them as the fields `reason`, `source` and `attempt`,
+/// beside `account`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct TokenRefreshContext {
     reason: TokenRefreshReason,

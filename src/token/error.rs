@@ -38,7 +38,8 @@ pub enum TokenErrorKind {
     LoggedOut,
     /// The manager was shut down.
     ShutDown,
-    /// A source, store or hook asked for a token that only its own refresh could give.
+    /// A source, store or hook asked for a token that only its own refresh could give, for
+    /// example by calling `get` on its own manager.
     Reentrant,
 }
 
@@ -236,17 +237,28 @@ pub(crate) fn rejected_again(server: &Status, secrets: &[&str]) -> Status {
 
 /// Why a source gave no tokens. The constructor that you choose tells the manager whether to keep
 /// the refresh token, and whether to try again.
+///
+/// If the error quotes a token that the manager gave to the source, the manager blanks that out.
 #[derive(Clone, Debug)]
 pub struct SourceError(TokenError);
 
 impl SourceError {
     /// An outage: a timeout, a lost connection, HTTP 429 or 5xx. The refresh token is kept.
+    ///
+    /// The provider may have rotated the refresh token although its reply was lost, and may accept
+    /// the old one for only a few more seconds. So the manager sends the same refresh token again
+    /// within 2 seconds, even if no call waits. It makes up to four such tries in a row, and then
+    /// one after each later failure. It makes none if the error has a
+    /// [`Retry-After`](Self::with_retry_after), or if you have said that the provider never
+    /// [rotates](crate::TokenManagerBuilder::refresh_token_rotates) refresh tokens.
     pub fn transient(cause: impl Into<BoxError>) -> Self {
         Self(TokenError::new(TokenErrorKind::Unavailable, cause))
     }
 
     /// A refusal of the refresh token or the login. The refresh token is never used again, and the
     /// policy decides whether to log in.
+    ///
+    /// The manager also clears the store, unless another process has saved newer tokens there.
     pub fn rejected(cause: impl Into<BoxError>) -> Self {
         Self(TokenError::new(TokenErrorKind::Refused, cause))
     }
@@ -264,7 +276,8 @@ impl SourceError {
         Self(TokenError::new(TokenErrorKind::Misconfigured, cause))
     }
 
-    /// Asks that the source is not called again for `delay`, as HTTP's `Retry-After` does.
+    /// Asks that the source is not called again for `delay`, as HTTP's `Retry-After` does. The
+    /// manager waits an hour at most.
     #[must_use]
     pub fn with_retry_after(mut self, delay: Duration) -> Self {
         self.0.retry_after = Some(delay);

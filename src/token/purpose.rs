@@ -17,6 +17,19 @@ pub(crate) type Names = BTreeSet<String>;
 ///     .with_audience("https://orders.example.com")
 ///     .with_scopes(["read", "write"]);
 /// ```
+///
+/// The manager compares its source's purpose with that of the stored login:
+///
+/// - If the login is of another issuer or client, the manager sends neither of its tokens anywhere,
+///   not even at a logout, and logs in. The old login stays in the store until that succeeds.
+///   Programs that still use the old one then count as logged out.
+/// - If the login is for another audience or fewer scopes, the manager asks the source for an
+///   access token of its own, with the shared refresh token.
+/// - If the login has no recorded purpose, as one from an earlier release, the manager trusts it,
+///   and records its own purpose at the next save.
+///
+/// An `OAuth2Source` that has only a `token_url` shares a login with one whose `issuer` is on the
+/// same server. For other addresses of one provider, set its `stored_issuer`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct TokenPurpose {
     pub(crate) owner: Owner,
