@@ -114,7 +114,7 @@ impl StreamHandle {
 
     /// How many times the stream has reconnected after a gap in which it had no open call, for
     /// example after a revocation. Messages that the server sent during a gap are lost, unless the
-    /// stream resumes from a cursor.
+    /// stream resumes from a cursor. A hand-over that may have missed a message counts as a gap too.
     ///
     /// The count grows before the reader gets the first message after the gap.
     pub fn gap_count(&self) -> u64 {

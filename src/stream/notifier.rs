@@ -17,8 +17,9 @@ use crate::rt::Mutex;
 
 /// A [`ReconnectingStream`] for a bidirectional call whose requests subscribe to topics of type `K`.
 ///
-/// On each new connection, the stream subscribes once to every current topic. After that it sends
-/// each change of topics as you make it.
+/// On each new connection, the stream subscribes once to every current topic, in the topics' sort
+/// order. After that it sends each change of topics as you make it. If you undo a change before it
+/// is sent, the stream sends nothing for it.
 ///
 /// ```
 /// use futures_util::TryStreamExt;

@@ -53,9 +53,9 @@ impl ReconnectPolicy {
     /// 60 s by default. A value under 1 ms counts as 1 ms.
     ///
     /// By default a stream skips this wait in two cases. If it loses a connection that had served
-    /// for a second, it reopens at once. If its token is rejected, it retries as quickly as a call
-    /// does. Once you set a back-off, the stream waits after every lost connection, and when it is
-    /// rejected again and again. A first rejection is still retried at once.
+    /// for a second, it reopens within 100 ms. If its token is rejected, it retries as quickly as a
+    /// call does. Once you set a back-off, the stream waits after every lost connection, and when it
+    /// is rejected again and again. A first rejection is still retried at once.
     pub fn backoff(mut self, first: Duration, max: Duration) -> Self {
         [self.limits.backoff.first, self.limits.backoff.max] =
             [first, max].map(|wait| wait.max(Duration::from_millis(1)));
@@ -92,6 +92,12 @@ impl ReconnectPolicy {
     /// By default a stream keeps trying for as long as the server answers `UNAUTHENTICATED` and the
     /// provider has new tokens. If the rejection takes another form, or the provider has no other
     /// token, the stream ends after five failed tries to recover.
+    ///
+    /// By default, a stream that is rejected for longer than a call's patience logs one warning,
+    /// and shows the cause in [`last_error`](super::StreamHandle::last_error). While the answer is
+    /// `UNAUTHENTICATED`, it waits at most 5 seconds between tries.
+    ///
+    /// The count starts over once a call has delivered a message or stayed open for a second.
     pub fn max_rejections(mut self, count: u32) -> Self {
         self.limits.max_rejections = Some(count);
         self
@@ -99,6 +105,9 @@ impl ReconnectPolicy {
 
     /// Reconnects when the reader has waited this long for the call to open, or for a message. There
     /// is no such limit by default.
+    ///
+    /// It also reopens a [`NotifierStream`](super::NotifierStream) that is silent because it has no
+    /// topics.
     pub fn idle_timeout(mut self, timeout: Duration) -> Self {
         self.idle_timeout = Some(timeout);
         self
@@ -139,6 +148,13 @@ impl ReconnectPolicy {
     ///
     /// A server's own `INTERNAL` or `UNKNOWN` is not transient, and neither is a message that does not
     /// decode, or a message or metadata that is over a size limit: resuming would meet the same again.
+    ///
+    /// gRPC uses `RESOURCE_EXHAUSTED` for both a size limit and a quota, so this tells them apart
+    /// by the status's text.
+    ///
+    /// Some proxies just close the connection when a call's metadata is too large. If that happens
+    /// twice, and the metadata is over 4 KiB (8 KiB if the proxy gave no HTTP/2 error) and clearly
+    /// larger than any that has worked for the stream, the stream counts it as a size limit.
     pub fn is_transient(status: &Status) -> bool {
         transient::is_transient(status)
     }

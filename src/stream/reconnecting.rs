@@ -22,6 +22,17 @@ use crate::token::Membership;
 ///
 /// It starts when it is first polled, and `next()` is safe in `select!`. An error is its last item.
 /// Dropping it cancels the call. The [module](super) has an example.
+///
+/// Without a [hand-over](Self::hand_over), the stream spawns no task and queues no messages, so a
+/// slow reader slows the server through HTTP/2 flow control. If one token's expiry ends several
+/// streams, they share one refresh.
+///
+/// The stream waits out an outage of the source or the store. It ends if the login is refused or
+/// has ended, or if the manager is shut down and has no usable token. A logout ends a back-off at
+/// once, and also ends a stream that has a hand-over. Any other open call runs on until it ends.
+///
+/// If the closure that opens the call first makes a unary call, and the server rejects that, the
+/// layer does not replay it. The stream runs the whole closure again.
 #[must_use = "streams do nothing unless polled"]
 pub struct ReconnectingStream<M>(Reader<M>);
 
@@ -77,6 +88,11 @@ impl<M: 'static> ReconnectingStream<M> {
     /// [`rejected_if`](Self::rejected_if) work only if you name the provider here. So does the
     /// stream's tie to its login: without it, a call that it opens after a logout is a new call, which
     /// starts a login or goes as the next user.
+    ///
+    /// When the layer runs in another task, the stream recovers from a rejection by status even if
+    /// you name no provider. But even if you name one, it cannot cancel a request stream that your
+    /// closure has opened, and a hand-over does not replace a next token that the server keeps
+    /// rejecting.
     pub fn provider(self, provider: impl CurrentTokenProvider) -> Self {
         let (account, limits) = (Account::new(Arc::new(provider)), Limits::default());
         let route = |membership| Route { account, name: "".into(), limits, membership };
@@ -118,7 +134,46 @@ impl<M: 'static> ReconnectingStream<M> {
     ///
     /// The stream runs one task for hand-overs. While both calls are open, it buffers up to
     /// [`hand_over_buffer`](ReconnectPolicy::hand_over_buffer) messages from each. It remembers the
-    /// last 1,024 ids, and around a hand-over up to twice `hand_over_buffer` more.
+    /// last 1,024 ids, and around a hand-over up to twice `hand_over_buffer` more. If the second
+    /// call starts with older messages than those, you get them twice.
+    ///
+    /// # What the reader gets
+    ///
+    /// While both calls are open, the reader gets the first call's messages with no pause. A
+    /// message that only the second call brings, such as a greeting, is delivered at the switch.
+    /// The stream drops no message that has arrived, unless it is a repeat.
+    ///
+    /// The stream switches after about 5 seconds in which both calls bring the same messages, or
+    /// both are silent. If the server has sent no response headers on the second call, the stream
+    /// keeps both until the first ends, unless other streams wait for their turn. If the server
+    /// ends the first call with any status, the stream goes on with the second.
+    ///
+    /// # When the second call opens
+    ///
+    /// The stream looks for a new token at least once a second. It then waits a random time of up
+    /// to 30 seconds, and at most a quarter of what the old token has left. If that token has more
+    /// than 10 minutes left or no known expiry, the wait is at most a second, because the token may
+    /// be about to be revoked.
+    ///
+    /// Streams that share a layer's service or a token take turns, but a stream goes out of turn in
+    /// the last 800 ms of its token.
+    ///
+    /// If the second call fails, the stream tries again after 100 ms, and that wait doubles up to 5
+    /// seconds. If the server keeps rejecting the new token, the stream asks for another once the
+    /// old token is in its last minute and in the second half of its life.
+    ///
+    /// # When time is short
+    ///
+    /// If the old token is about to expire, the stream allows the server less time than stated
+    /// above:
+    ///
+    /// - Subscriptions get a quarter of what the token has left, but at least 200 ms.
+    /// - Subscriptions and late messages together get half of what it has left, divided among the
+    ///   turns that waiting streams still need. They get at least 400 ms if the token lasts that
+    ///   long.
+    ///
+    /// If a `NotifierStream` has a change of topics waiting, a late message gets one second in
+    /// place of four.
     pub fn hand_over<I>(mut self, id: impl Fn(&M) -> Option<I> + Send + 'static) -> Self
     where
         M: Send,
