@@ -1,6 +1,6 @@
 //! A real gRPC server whose tokens a test can expire and revoke.
 //!
-//! ```no_run
+//! ```
 //! use tonic_reauth::testing::MockServer;
 //! use tonic_reauth::testing::proto::{EchoRequest, echo_client::EchoClient};
 //! use tonic_reauth::{AuthLayer, TokenManager, TokenRefreshReason};
