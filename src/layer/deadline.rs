@@ -3,6 +3,7 @@
 use std::future::Future;
 use std::time::Duration;
 
+use futures_util::FutureExt as _;
 use http::{HeaderMap, HeaderName, HeaderValue};
 use tokio::time::Instant;
 use tonic::Status;
@@ -33,14 +34,15 @@ impl Deadline {
         Self(timeout.and_then(|value| start.checked_add(parse(value.as_ref())?)))
     }
 
-    pub(super) async fn limit<T>(
+    pub(super) fn limit<T>(
         self,
-        what: &str,
+        what: &'static str,
         work: impl Future<Output = T>,
-    ) -> Result<T, Status> {
-        let output = rt::before(self.0, work).await;
-        self.check(what)?;
-        output.ok_or_else(|| passed(what))
+    ) -> impl Future<Output = Result<T, Status>> {
+        rt::before(self.0, work).map(move |output| {
+            self.check(what)?;
+            output.ok_or_else(|| passed(what))
+        })
     }
 
     /// Fails if the deadline has passed.

@@ -63,8 +63,12 @@ impl Sender {
     }
 
     /// Waits until the service is ready, and sends `request` with the time that is left then.
-    pub(super) async fn send(&self, request: Request<Body>, deadline: Deadline) -> Received {
-        (self.0)(request, deadline).await
+    pub(super) fn send(
+        &self,
+        request: Request<Body>,
+        deadline: Deadline,
+    ) -> BoxFuture<'static, Received> {
+        (self.0)(request, deadline)
     }
 }
 

@@ -4,11 +4,13 @@
 pub(crate) mod explore;
 mod jobs;
 
-use std::future::Future;
+use std::future::{Future, pending};
 use std::pin::{Pin, pin};
 use std::sync::{PoisonError, TryLockError};
+use std::task::{Context, Poll};
 
 use futures_util::future::{Either, FutureExt as _, select};
+use pin_project::pin_project;
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 
@@ -53,18 +55,35 @@ pub(crate) struct ScopedTask {
 impl ScopedTask {
     pub(crate) fn spawn(work: impl Future<Output = ()> + Send + 'static) -> Self {
         let (alive, dropped) = oneshot::channel();
-        spawn(async move {
-            unless(dropped, work).await;
-        });
+        spawn(unless(dropped, work).map(drop));
         Self { _alive: alive }
     }
 }
 
 /// Runs `work`, or gives `None` if `stop` completes first. `work` wins a tie.
-pub(crate) async fn unless<T>(stop: impl Future, work: impl Future<Output = T>) -> Option<T> {
-    match select(pin!(work), pin!(stop)).await {
-        Either::Left((output, _)) => Some(output),
-        Either::Right(_) => None,
+pub(crate) fn unless<S: Future, W: Future>(stop: S, work: W) -> Unless<S, W> {
+    Unless { stop, work }
+}
+
+/// An `async fn` would hold both futures twice, and so double in size at each level of nesting.
+#[pin_project]
+#[must_use = "futures do nothing unless polled"]
+pub(crate) struct Unless<S, W> {
+    #[pin]
+    stop: S,
+    #[pin]
+    work: W,
+}
+
+impl<S: Future, W: Future> Future for Unless<S, W> {
+    type Output = Option<W::Output>;
+
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let this = self.project();
+        match this.work.poll(cx) {
+            Poll::Ready(output) => Poll::Ready(Some(output)),
+            Poll::Pending => this.stop.poll(cx).map(|_| None),
+        }
     }
 }
 
@@ -77,15 +96,12 @@ pub(crate) async fn beside<T>(background: impl Future, work: impl Future<Output 
 }
 
 /// Runs `work`, or gives `None` if there is a `deadline` and it passes first.
-// Not `async`, which would make the future hold one more copy of `work`.
-pub(crate) fn before<T>(
-    deadline: Option<Instant>,
-    work: impl Future<Output = T>,
-) -> impl Future<Output = Option<T>> {
-    match deadline {
-        Some(at) => unless(sleep(at.saturating_duration_since(Instant::now())), work).left_future(),
-        None => work.map(Some).right_future(),
-    }
+pub(crate) fn before<W: Future>(deadline: Option<Instant>, work: W) -> Unless<impl Future, W> {
+    let stop = match deadline {
+        Some(at) => sleep(at.saturating_duration_since(Instant::now())).left_future(),
+        None => pending().right_future(),
+    };
+    unless(stop, work)
 }
 
 mod system {

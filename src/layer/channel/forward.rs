@@ -35,11 +35,7 @@ pub(super) async fn forward<S: Transport, P: CurrentTokenProvider>(
     request: Request<RecvStream>,
     mut respond: SendResponse<Bytes>,
 ) {
-    let answer = {
-        // Pinned here, so that `unless` holds a reference and not a second copy of a large future.
-        let call = pin!(call(service, request));
-        rt::unless(poll_fn(|cx| respond.poll_reset(cx)), call).await
-    };
+    let answer = rt::unless(poll_fn(|cx| respond.poll_reset(cx)), call(service, request)).await;
     if let Some(answer) = answer {
         // This fails only if the caller has gone.
         let _ = response::send(answer, respond).await;
