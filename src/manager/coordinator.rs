@@ -4,7 +4,7 @@ use std::sync::{Arc, Weak};
 use std::time::{Duration, SystemTime};
 
 use futures_util::FutureExt as _;
-use tokio::sync::{oneshot, watch};
+use tokio::sync::{RwLock, oneshot};
 use tokio::time::Instant;
 use tracing::Instrument as _;
 
@@ -38,8 +38,9 @@ pub(super) struct Coordinator {
     saver: Arc<Saver>,
     timers: Arc<Timers>,
     source: Mutex<Source>,
-    /// Each refresh task holds a receiver, one that has been overtaken too.
-    refresh_tasks: watch::Sender<()>,
+    /// Each refresh task holds a read guard, one that has been overtaken too. Only a shutdown waits to
+    /// write, and after that no refresh begins.
+    refresh_tasks: Arc<RwLock<()>>,
     jobs: Jobs,
 }
 
@@ -58,7 +59,7 @@ impl Coordinator {
             saver: Arc::new(Saver::new(store, config.clone())),
             timers: Arc::new(Timers::new(this.clone())),
             source: Mutex::new(Source::new(source, purpose, credentials, config.clone())),
-            refresh_tasks: watch::Sender::new(()),
+            refresh_tasks: Arc::default(),
             jobs: Jobs::default(),
             config,
         })
@@ -242,7 +243,7 @@ impl Coordinator {
         if self.caller().is_some() {
             return Err(TokenError::bare(TokenErrorKind::Reentrant));
         }
-        self.jobs.wait(self.refresh_tasks.closed()).await;
+        drop(self.jobs.wait(self.refresh_tasks.write()).await);
         // The state's lock puts this write behind that of any change which is being made.
         let reservation = self.state.update(|_| self.saver.reserve());
         self.run_detached(async move { reservation.wait().await.flush_and_finish().await }).await
@@ -291,7 +292,7 @@ impl Coordinator {
         let outcome = state.begin_refresh(work.reason());
         let state = RefreshState::new(self.state.clone(), self.timers.clone(), outcome.clone());
         let (source, place, alive) =
-            (self.source(), self.saver.reserve(), self.refresh_tasks.subscribe());
+            (self.source(), self.saver.reserve(), self.refresh_tasks.clone().try_read_owned());
         let task = match work {
             Work::Refresh { context, trigger, claims } => {
                 let refresh =

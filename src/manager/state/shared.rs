@@ -1,6 +1,6 @@
 //! The state behind its lock, and the two views of it that are read without that lock.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use arc_swap::{ArcSwapOption, Guard};
 use tokio::sync::watch;
@@ -13,16 +13,13 @@ use crate::rt::{Mutex, wall_clock};
 pub(crate) struct SharedState {
     state: Mutex<State>,
     trusted: ArcSwapOption<Current>,
-    status: watch::Sender<TokenStatus>,
+    /// Made for the first subscriber, under the state's lock. Most of a gateway's managers never have one.
+    status: OnceLock<watch::Sender<TokenStatus>>,
 }
 
 impl SharedState {
     pub(crate) fn new(state: State) -> Self {
-        Self {
-            state: Mutex::new(state),
-            trusted: ArcSwapOption::empty(),
-            status: watch::Sender::new(TokenStatus::Loading),
-        }
+        Self { state: Mutex::new(state), trusted: ArcSwapOption::empty(), status: OnceLock::new() }
     }
 
     /// Changes the state, and brings the views of it up to date.
@@ -33,8 +30,10 @@ impl SharedState {
         if before.as_ref().map(Arc::as_ptr) != state.trusted().map(Arc::as_ptr) {
             self.trusted.store(state.trusted().cloned());
         }
-        let status = state.status(wall_clock());
-        self.status.send_if_modified(|shown| std::mem::replace(shown, status) != status);
+        if let Some(sender) = self.status.get() {
+            let status = state.status(wall_clock());
+            sender.send_if_modified(|shown| std::mem::replace(shown, status) != status);
+        }
         output
     }
 
@@ -49,11 +48,13 @@ impl SharedState {
     }
 
     pub(crate) fn subscribe(&self) -> StatusSubscription {
-        StatusSubscription::new(self.status.subscribe())
+        let state = self.state.lock();
+        let sender = self.status.get_or_init(|| watch::Sender::new(state.status(wall_clock())));
+        StatusSubscription::new(sender.subscribe())
     }
 
     #[cfg(test)]
     pub(crate) fn subscribers(&self) -> usize {
-        self.status.receiver_count()
+        self.status.get().map_or(0, watch::Sender::receiver_count)
     }
 }
