@@ -10,7 +10,7 @@ use super::policy::{TokenRefreshPolicy, default_policy};
 use super::scope::ManagerId;
 use super::state::Purpose;
 use crate::source::{Credentials, DynSource, TokenSource};
-use crate::store::{DynStore, MemoryStore, TokenStore};
+use crate::store::{DynStore, NoStore, TokenStore};
 use crate::token::EXPIRY_BUFFER;
 
 /// Sets up a [`TokenManager`].
@@ -38,7 +38,7 @@ impl TokenManager {
             closed: Default::default(),
         };
         let purpose = source.purpose().map(Arc::new);
-        let (source, store) = (Arc::new(source), Box::new(MemoryStore::new()));
+        let (source, store) = (Arc::new(source), Box::new(NoStore));
         TokenManagerBuilder { config, source, purpose, credentials: Credentials::default(), store }
     }
 }

@@ -253,6 +253,19 @@ impl<S: TokenStore> TokenStore for Arc<S> {
     }
 }
 
+/// For a manager that was given no store. Its own state has the tokens, and nobody else can change them.
+pub(crate) struct NoStore;
+
+impl TokenStore for NoStore {
+    async fn load(&self, _: &str) -> Result<Option<CachedTokens>, BoxError> {
+        Ok(None)
+    }
+
+    async fn save(&self, _: &str, _: &CachedTokens) -> Result<(), BoxError> {
+        Ok(())
+    }
+}
+
 type Reply<'a, T> = BoxFuture<'a, Result<T, BoxError>>;
 
 pub(crate) enum Change<'a> {
