@@ -51,6 +51,7 @@ impl Budget {
     pub(crate) fn charge(&mut self, token: Token, now: Instant) {
         let [.., (longest, ..)] = THRIFT;
         self.0.retain(|(at, token)| now < *at + longest && !token.has(Verdict::Helped));
+        self.0.reserve_exact(1);
         self.0.push((now, token));
     }
 }

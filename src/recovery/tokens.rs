@@ -18,7 +18,8 @@ pub(crate) fn worth_keeping(earlier: impl IntoIterator<Item = Snapshot>) -> Vec<
             kept.push(own);
         }
     }
-    kept.into_iter().map(|own| own.token).collect()
+    // A new list, because `into_iter` would keep the larger allocation for as long as the token lives.
+    kept.iter().map(|own| own.token.clone()).collect()
 }
 
 #[cfg(test)]

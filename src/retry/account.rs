@@ -80,7 +80,10 @@ impl Account {
         let helped = self.change(|memory| {
             memory.worked |= bit;
             let ended = memory.entries.extract_if(.., |entry| entry.concerns(name));
-            ended.filter(|entry| entry.was_final && !entry.refused.contains(token)).count() > 0
+            let helped =
+                ended.filter(|own| own.was_final && !own.refused.contains(token)).count() > 0;
+            memory.entries.shrink_to(2 * memory.entries.len());
+            helped
         });
         if helped {
             token.note(Verdict::Helped);

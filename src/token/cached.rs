@@ -182,7 +182,7 @@ impl CachedTokens {
     }
 
     pub(crate) fn with_facts(self, facts: Facts) -> Self {
-        Self { facts: Some(Arc::new(facts)), ..self }
+        Self { facts: (!facts.is_empty()).then(|| Arc::new(facts)), ..self }
     }
 
     /// For a source that fails, but must not lose the refresh token that it has just been given.

@@ -32,6 +32,17 @@ pub(crate) struct Facts {
     pub(crate) others: Vec<CachedTokens>,
 }
 
+impl Facts {
+    pub(super) fn is_empty(&self) -> bool {
+        let Self { login, owner, displaced, target, granted, withheld, others } = self;
+        (login.is_none() && owner.is_none() && target.is_none())
+            && (displaced.is_empty()
+                && granted.is_empty()
+                && withheld.is_empty()
+                && others.is_empty())
+    }
+}
+
 impl CachedTokens {
     /// The same for all tokens of one login: a hash of its first refresh token.
     pub(crate) fn login_id(&self) -> Option<u64> {

@@ -238,7 +238,8 @@ impl Refresh {
         if kept.is_err() {
             return Err(Stop::overtaken_with(tokens));
         }
-        if let Some(spent) = spent.filter(|spent| spent.refresh_token() != tokens.refresh_token()) {
+        let spent = spent.and_then(CachedTokens::refresh_token);
+        if let Some(spent) = spent.filter(|&spent| Some(spent) != tokens.refresh_token()) {
             store.note_spent(spent);
         }
         store.stage(Some(tokens.clone()), OnConflict::KeepTheirs);

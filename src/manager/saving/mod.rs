@@ -18,7 +18,7 @@ use crate::recovery::OUTAGE;
 use crate::rt::{self, ScopedTask};
 use crate::store::{Change, DynStore, StoreLock};
 use crate::telemetry;
-use crate::token::{CachedTokens, Owner, TokenError, TokenErrorKind, TokenPurpose};
+use crate::token::{CachedTokens, Owner, TokenError, TokenErrorKind, TokenPurpose, fingerprint};
 
 /// After a failed save the store holds a spent refresh token, so the lock keeps other processes away
 /// from it. After this many tries, about 8 seconds, their need for a token weighs more.
@@ -48,7 +48,7 @@ pub(crate) enum Stored {
 
 struct Write {
     /// `None` clears the account.
-    tokens: Option<CachedTokens>,
+    tokens: Option<Box<CachedTokens>>,
     on_conflict: OnConflict,
     failures: u32,
 }
@@ -61,9 +61,9 @@ struct StoreState {
     /// any failed saves since, which may have landed all the same. Without this, a spent refresh
     /// token in the store would look like another process's new one.
     known: VecDeque<CachedTokens>,
-    /// Tokens whose refresh token this manager has spent, newest first. A store that goes back to a
-    /// snapshot shows them again.
-    spent: VecDeque<CachedTokens>,
+    /// The fingerprints of the refresh tokens that this manager has spent, newest first. A store that goes
+    /// back to a snapshot shows them again.
+    spent: VecDeque<u64>,
     /// Whether the last load failed with nothing `known`. The store may then hold a better login than ours.
     blind: bool,
     /// Whether the store has held this login, so that a logout there is newer than it.
@@ -81,7 +81,7 @@ impl StoreState {
     }
 
     fn has_spent(&self, tokens: &CachedTokens) -> bool {
-        self.spent.iter().any(|spent| spent.refresh_token() == tokens.refresh_token())
+        tokens.refresh_token().is_some_and(|token| self.spent.contains(&fingerprint(&[token])))
     }
 
     fn remember(&mut self, tokens: &CachedTokens) {
@@ -90,6 +90,7 @@ impl StoreState {
                 // The first entry stays: it is the one that the store most likely holds.
                 self.known.remove(1);
             }
+            self.known.reserve_exact(1);
             self.known.push_back(tokens.clone());
         }
     }
@@ -218,17 +219,17 @@ impl StoreAccess {
         }
     }
 
-    /// Notes that the provider has replaced the refresh token of `tokens`.
-    pub(crate) fn note_spent(&mut self, tokens: &CachedTokens) {
+    /// Notes that the provider has replaced `refresh_token`.
+    pub(crate) fn note_spent(&mut self, refresh_token: &str) {
         self.state.spent.truncate(MAX_KNOWN - 1);
-        self.state.spent.push_front(tokens.clone());
+        self.state.spent.push_front(fingerprint(&[refresh_token]));
     }
 
     /// Plans a write, in place of any that is still due. `None` clears the account.
     pub(crate) fn stage(&mut self, tokens: Option<CachedTokens>, on_conflict: OnConflict) {
         let on_conflict =
             if self.state.must_overwrite() { OnConflict::Overwrite } else { on_conflict };
-        self.state.unsaved = Some(Write { tokens, on_conflict, failures: 0 });
+        self.state.unsaved = Some(Write { tokens: tokens.map(Box::new), on_conflict, failures: 0 });
     }
 
     /// Makes the planned write, if there is one. The caller has looked for changes by others.
@@ -251,7 +252,7 @@ impl StoreAccess {
         if let Some(tokens) = &tokens {
             state.remember(tokens);
         }
-        let secrets = tokens.as_ref().map(CachedTokens::secrets).unwrap_or_default();
+        let secrets = tokens.as_deref().map(CachedTokens::secrets).unwrap_or_default();
         self.report(saved.map_err(|error| error.without_secrets(&secrets))).await
     }
 

@@ -33,7 +33,7 @@ pub(crate) struct Outage {
     failures_in_a_row: u32,
     /// How many of those came after a whole back-off. Only they lengthen the next.
     failure_step: u32,
-    failure: Option<Failure>,
+    failure: Option<Box<Failure>>,
     follow_up: FollowUp,
     /// When the store was last read.
     looked: Option<Instant>,
@@ -55,7 +55,7 @@ impl Outage {
 
     /// The error of the last refresh, while its back-off lasts.
     pub(crate) fn failure(&self, urgency: Urgency, now: Instant) -> Option<TokenError> {
-        let Failure { error, end, patient_end, not_before } = self.failure.as_ref()?;
+        let Failure { error, end, patient_end, not_before } = self.failure.as_deref()?;
         // Waiting does not mend a refusal, so no call hurries the next try.
         let hurried = urgency == Urgency::Patient && error.passes_after().is_some();
         let lasts = now < *end && (!hurried || now < *patient_end);
@@ -81,7 +81,7 @@ impl Outage {
         let not_before = now + error.retry_after().unwrap_or_default().min(MAX_RETRY_AFTER);
         let [end, patient_end] =
             [wait, wait.min(PAUSES.max)].map(|wait| not_before.max(now + wait));
-        self.failure = Some(Failure { error, end, patient_end, not_before });
+        self.failure = Some(Box::new(Failure { error, end, patient_end, not_before }));
     }
 
     /// Plans another try of a refresh that has just failed, and may have spent its refresh token.
