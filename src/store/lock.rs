@@ -53,7 +53,13 @@ impl AccountLocks {
     pub(super) async fn lock(&self, account: &str) -> OwnedMutexGuard<()> {
         let lock = {
             let mut locks = self.0.lock();
-            locks.retain(|_, lock| lock.strong_count() > 0);
+            // Only a full table is swept, and room is made for as many again. To sweep at each call would
+            // take quadratic time when many accounts refresh together.
+            if locks.len() == locks.capacity() {
+                locks.retain(|_, lock| lock.strong_count() > 0);
+                let held = locks.len();
+                locks.reserve(held);
+            }
             locks.get(account).and_then(Weak::upgrade).unwrap_or_else(|| {
                 let lock = Arc::default();
                 locks.insert(account.to_owned(), Arc::downgrade(&lock));
@@ -61,5 +67,22 @@ impl AccountLocks {
             })
         };
         lock.lock_owned().await
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::FutureExt as _;
+
+    use super::*;
+
+    #[test]
+    fn a_sweep_drops_the_free_locks_and_keeps_those_that_are_held() {
+        let locks = AccountLocks::default();
+        let lock = |account: usize| locks.lock(&format!("{account}")).now_or_never();
+        let held: Vec<_> = (0..100).map(|account| lock(account).unwrap()).collect();
+        (100..10_000).for_each(|account| drop(lock(account).unwrap()));
+        assert!(locks.0.lock().len() < 5 * held.len());
+        assert!((0..held.len()).all(|account| lock(account).is_none()));
     }
 }
