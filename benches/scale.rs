@@ -7,6 +7,8 @@ mod common;
 use std::sync::Arc;
 use std::time::Instant;
 
+use base64::Engine as _;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use futures_util::future::join_all;
 use futures_util::stream;
 use tokio::sync::{Notify, RwLock};
@@ -48,6 +50,12 @@ async fn streaming() {
     }
 }
 
+/// It has about 900 bytes, and a subject for calls to hold on to.
+fn jwt() -> String {
+    let claims = serde_json::json!({"sub": "service-7", "scope": "orders:read ".repeat(32)});
+    format!("e30.{}.{}", URL_SAFE_NO_PAD.encode(claims.to_string()), "x".repeat(342))
+}
+
 /// Starts `count` calls with no token at hand, and lets the source answer once they all wait.
 async fn crowd(count: usize) {
     let release = Arc::new(Notify::new());
@@ -56,7 +64,7 @@ async fn crowd(count: usize) {
         let released = released.clone();
         async move {
             released.notified().await;
-            Ok(CachedTokens::new("x".repeat(900)))
+            Ok(CachedTokens::new(jwt()))
         }
     }));
     let run =

@@ -72,13 +72,14 @@ impl Membership {
         let goes_on =
             *follows_subject || (token.is_some() && new.login.is_some() && tie.login == new.login);
         tie.account = tie.account.or(account);
-        let subjects = [&*tie, &new].map(|tie| tie.token.as_ref().filter(|_| !goes_on)?.subject());
-        match subjects {
-            [Some(old), Some(new)] if old != new => {
+        // Reading a subject decodes the token, which a whole crowd of callers would do.
+        let subject = |tie: &Tie| tie.token.as_ref().filter(|_| !goes_on)?.subject();
+        match subject(tie).map(|old| (old, subject(&new))) {
+            Some((old, Some(new))) if old != new => {
                 let why = "the login has ended, and the new one is of another subject";
                 return Err(TokenError::new(TokenErrorKind::LoggedOut, why));
             }
-            [Some(_), None] => tie.login = tie.login.take().or(new.login),
+            Some((_, None)) => tie.login = tie.login.take().or(new.login),
             _ => (tie.login, tie.token) = (new.login.or(tie.login.take()), new.token),
         }
         Ok(())
