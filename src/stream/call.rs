@@ -128,7 +128,7 @@ impl<M: 'static> Call<M> {
     }
 
     /// The event for what a poll of the messages gave.
-    pub(crate) fn on_polled(
+    fn on_polled(
         &mut self,
         polled: Poll<Option<Result<M, Status>>>,
         setup: &Setup<M>,

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use tonic::Status;
 
-use super::call::{Call, Event, Messages, Opener, Setup};
+use super::call::{Call, Event, Messages, Setup};
 use super::connection::Ending;
 use super::hand_over::{HandOver, Relayed};
 use super::reopen::{Plan, Reopener, Search};
@@ -17,8 +17,6 @@ use crate::stream_scope::Planned;
 
 const NO_PROVIDER: &str = "a hand-over needs the token provider, and no `AuthLayer` has shown one to this \
     stream, as happens behind a `Buffer`, a spawned task or `into_channel`; name it with `.provider(...)`";
-
-pub(super) type Polled<M> = Poll<Option<Result<M, Status>>>;
 
 /// Something that the reader or a handle should learn of.
 pub(super) enum Step<M> {
@@ -96,16 +94,24 @@ impl<M: 'static> Driver<M> {
         self.hand_over = Some(hand_over);
     }
 
-    /// The short way for the usual message: the call to poll, and who advances the cursor. `None` if the
-    /// stream is in no state for it.
-    ///
-    /// What such a poll gives, if that is no message, must go to [`poll_step`](Self::poll_step).
+    /// The short way for the usual message: the call to poll, if the stream is in a state for that. A message
+    /// from it must go to [`pass`](Self::pass).
     #[inline(always)]
-    pub(super) fn flowing(&mut self) -> Option<(&mut Messages<M>, &mut dyn Opener<M>)> {
-        match (&mut self.phase, &self.hand_over, &self.setup.refusal) {
-            (Phase::Calling(call), None, None) => Some((call.flowing()?, &mut *self.setup.opener)),
+    pub(super) fn flowing(&mut self) -> Option<&mut Messages<M>> {
+        let is_plain =
+            self.setup.refusal.is_none() && self.hand_over.as_ref().is_none_or(|own| own.is_idle());
+        match &mut self.phase {
+            Phase::Calling(call) if is_plain => call.flowing(),
             _ => None,
         }
+    }
+
+    #[inline(always)]
+    pub(super) fn pass(&mut self, message: &M) {
+        if let Some(hand_over) = &mut self.hand_over {
+            hand_over.note(message);
+        }
+        self.setup.opener.advance(message);
     }
 
     /// Does a hand-over's work while the reader is elsewhere. Returns when to do so again, if that is known.
@@ -117,11 +123,7 @@ impl<M: 'static> Driver<M> {
     }
 
     #[inline]
-    pub(super) fn poll_step(
-        &mut self,
-        mut polled: Option<Polled<M>>,
-        cx: &mut Context<'_>,
-    ) -> Poll<Step<M>> {
+    pub(super) fn poll_step(&mut self, cx: &mut Context<'_>) -> Poll<Step<M>> {
         loop {
             let step = match &mut self.phase {
                 Phase::Start(planned) => {
@@ -130,12 +132,9 @@ impl<M: 'static> Driver<M> {
                     Some(Step::Calling)
                 }
                 Phase::Calling(call) => {
-                    let relayed = match (&mut self.hand_over, polled.take()) {
-                        (Some(hand_over), _) => ready!(hand_over.poll(call, &self.setup, cx)),
-                        (None, Some(polled)) => {
-                            Relayed::Event(ready!(call.on_polled(polled, &self.setup, cx)))
-                        }
-                        (None, None) => Relayed::Event(ready!(call.poll_event(&self.setup, cx))),
+                    let relayed = match &mut self.hand_over {
+                        Some(hand_over) => ready!(hand_over.poll(call, &self.setup, cx)),
+                        None => Relayed::Event(ready!(call.poll_event(&self.setup, cx))),
                     };
                     match relayed {
                         Relayed::Event(event) => self.on_event(event),

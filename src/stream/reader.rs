@@ -4,13 +4,17 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Instant;
 
+use futures_util::stream::{self, StreamExt as _};
 use tonic::{Code, Status};
 
 use super::activity::Activity;
-use super::driver::{Driver, Polled, Step};
+use super::call::Messages;
+use super::driver::{Driver, Step};
 use super::hand_over::HandOver;
 use super::handle::{Cancel as _, Monitor, StreamHandle, StreamState};
 use super::keeper::{Keeper, SharedDriver};
+
+type Polled<M> = Poll<Option<Result<M, Status>>>;
 
 /// An item of [`WithEvents`](super::WithEvents).
 #[derive(Clone, Debug)]
@@ -89,72 +93,61 @@ impl<M: 'static> Reader<M> {
             }
             own => own,
         };
-        let Some((messages, opener)) = driver.as_mut().and_then(|driver| driver.flowing()) else {
-            drop(locked);
-            return self.poll_message_slowly(None, cx);
-        };
-        let mut polled = messages.as_mut().poll_next(cx);
-        if let Poll::Ready(Some(Ok(message))) = &polled {
-            opener.advance(message);
-            let was_locked = locked.is_some();
-            drop(locked);
-            if was_locked {
-                self.activity.skip();
-                // A handle that stopped the stream just now found it locked.
-                if self.monitor.is_stopped() {
-                    self.shared.cancel();
+        if let Some(driver) = driver
+            && let Some(messages) = driver.flowing()
+        {
+            let mut polled = messages.as_mut().poll_next(cx);
+            if let Poll::Ready(Some(Ok(message))) = &polled {
+                driver.pass(message);
+                if locked.take().is_some() {
+                    self.activity.skip();
+                    // A handle that stopped the stream just now found it locked.
+                    if self.monitor.is_stopped() {
+                        self.shared.cancel();
+                    }
                 }
+            } else {
+                put_back(&mut polled, messages);
+                drop(locked);
+                self.poll_message_slowly(&mut polled, cx);
             }
-        } else {
-            drop(locked);
-            self.go_on(&mut polled, cx);
+            return polled;
         }
+        drop(locked);
+        let mut polled = Poll::Pending;
+        self.poll_message_slowly(&mut polled, cx);
         polled
     }
 
-    /// Replaces `polled`, which is no message, with what the reader gets.
+    /// Writes what the reader gets into `polled`.
     #[inline(never)]
-    fn go_on(&mut self, polled: &mut Polled<M>, cx: &mut Context<'_>) {
-        *polled = self.poll_message_slowly(Some(std::mem::replace(polled, Poll::Pending)), cx);
-    }
-
-    #[inline(never)]
-    fn poll_message_slowly(
-        &mut self,
-        mut polled: Option<Polled<M>>,
-        cx: &mut Context<'_>,
-    ) -> Polled<M> {
-        loop {
-            match ready!(self.poll_event_after(polled.take(), cx)?) {
-                Some(StreamEvent::Message(message)) => return Poll::Ready(Some(Ok(message))),
-                Some(_) => {}
-                None => return Poll::Ready(None),
+    fn poll_message_slowly(&mut self, polled: &mut Polled<M>, cx: &mut Context<'_>) {
+        *polled = loop {
+            match self.poll_event(cx) {
+                Poll::Ready(Some(Ok(StreamEvent::Message(message)))) => {
+                    break Poll::Ready(Some(Ok(message)));
+                }
+                Poll::Ready(Some(Ok(_))) => {}
+                Poll::Ready(Some(Err(status))) => break Poll::Ready(Some(Err(status))),
+                Poll::Ready(None) => break Poll::Ready(None),
+                Poll::Pending => break Poll::Pending,
             }
-        }
+        };
     }
 
-    pub(super) fn poll_event(&mut self, cx: &mut Context<'_>) -> Polled<StreamEvent<M>> {
-        self.poll_event_after(None, cx)
-    }
-
-    /// `polled` is what the short way found, if it was no message.
     #[inline]
-    fn poll_event_after(
-        &mut self,
-        mut polled: Option<Polled<M>>,
-        cx: &mut Context<'_>,
-    ) -> Polled<StreamEvent<M>> {
+    pub(super) fn poll_event(&mut self, cx: &mut Context<'_>) -> Polled<StreamEvent<M>> {
         loop {
             let step = match self.own.get_mut() {
                 Some(driver) => {
-                    let step = driver.poll_step(polled.take(), cx);
+                    let step = driver.poll_step(cx);
                     if step.is_pending() {
                         // A handle can be made, and stop the stream, before the next poll.
                         self.monitor.reader.register(cx.waker());
                     }
                     step
                 }
-                None => self.poll_shared(polled.take(), cx),
+                None => self.poll_shared(cx),
             };
             let event = match ready!(step) {
                 Step::Message(message) => {
@@ -201,12 +194,12 @@ impl<M: 'static> Reader<M> {
     }
 
     #[inline]
-    fn poll_shared(&mut self, polled: Option<Polled<M>>, cx: &mut Context<'_>) -> Poll<Step<M>> {
+    fn poll_shared(&mut self, cx: &mut Context<'_>) -> Poll<Step<M>> {
         let mut shared = self.shared.lock();
         let Some(driver) = shared.as_mut().filter(|_| !self.monitor.is_stopped()) else {
             return Poll::Ready(Step::End(None));
         };
-        let step = driver.poll_step(polled, cx);
+        let step = driver.poll_step(cx);
         if step.is_pending() {
             // Under the lock, so that the keeper cannot take the calls' wakers over and miss this one.
             self.monitor.reader.register(cx.waker());
@@ -247,6 +240,15 @@ impl<M: 'static> Reader<M> {
         if let Some(error) = status.filter(|status| status.code() != Code::Ok) {
             seen.last_error = Some(error.clone());
         }
+    }
+}
+
+/// Lets whoever polls `messages` next find the ending that the short way has taken from them. That may be a
+/// hand-over's task, as soon as the driver is unlocked.
+#[inline(never)]
+fn put_back<M: 'static>(polled: &mut Polled<M>, messages: &mut Messages<M>) {
+    if let Poll::Ready(ending) = std::mem::replace(polled, Poll::Pending) {
+        *messages = Box::pin(stream::iter(ending.and_then(Result::err)).map(Err));
     }
 }
 

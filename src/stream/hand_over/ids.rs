@@ -50,6 +50,11 @@ impl<I: Hash + Eq + Clone> Ids<I> {
         self.order.shrink_to(RECENT);
     }
 
+    #[inline]
+    pub(super) fn expects_repeats(&self) -> bool {
+        self.index.is_some()
+    }
+
     pub(super) fn is_newest(&self, id: &I) -> bool {
         self.order.back() == Some(id)
     }

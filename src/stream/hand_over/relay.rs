@@ -38,6 +38,11 @@ pub(crate) trait HandOver<M>: Send {
         cx: &mut Context<'_>,
     ) -> Poll<Relayed<M>>;
 
+    /// Whether the call's next message goes straight to the reader, who then only has to [`note`](Self::note) it.
+    fn is_idle(&self) -> bool;
+
+    fn note(&mut self, message: &M);
+
     /// Starts or advances a hand-over, whether or not the reader is there. Returns when to do so again.
     fn tend(&mut self, call: &mut Call<M>, setup: &mut Setup<M>, cx: &mut Context<'_>) -> Duration;
 }
@@ -250,6 +255,14 @@ where
             }
             return Poll::Ready(Relayed::Event(event));
         }
+    }
+
+    fn is_idle(&self) -> bool {
+        !self.is_moving() && self.queue.is_empty() && !self.ids.expects_repeats()
+    }
+
+    fn note(&mut self, message: &M) {
+        self.admit(message);
     }
 
     fn tend(&mut self, call: &mut Call<M>, setup: &mut Setup<M>, cx: &mut Context<'_>) -> Duration {
