@@ -19,15 +19,20 @@ fn permission_denied_is_stale(layer: AuthLayer) -> AuthLayer {
     layer.classifier(|code, _| matches!(code, Code::Unauthenticated | Code::PermissionDenied))
 }
 
+/// The status is the server's own, and no error of the provider or the channel.
+#[track_caller]
+fn assert_rejected(status: &Status) {
+    assert_eq!(status.code(), Code::Unauthenticated, "{status:?}");
+    assert!(status.message().contains("token rejected"), "{status:?}");
+}
+
 #[tokio::test(start_paused = true)]
 async fn a_call_keeps_trying_for_five_seconds_and_then_has_the_servers_status() {
     for kind in Kind::ALL {
         let f = Local::new().await;
         f.auth.set_reject_all(true);
         let (result, took) = timed(f.call(kind)).await;
-        let status = result.unwrap_err();
-        assert_eq!(status.code(), Code::Unauthenticated);
-        assert!(status.message().contains("token rejected"), "{status:?}");
+        assert_rejected(&result.unwrap_err());
         assert!((ms(4000)..=ms(5100)).contains(&took), "{kind:?}: {took:?}");
     }
 }
@@ -72,7 +77,9 @@ async fn one_callers_short_deadline_takes_no_patience_from_the_others() {
     f.revoke_with_lag(ms(1000));
     let mut request = Request::new(say("a"));
     request.set_timeout(ms(150));
-    f.client().unary(request).await.unwrap_err();
+    let (result, took) = timed(f.client().unary(request)).await;
+    assert_rejected(&result.unwrap_err());
+    assert!((ms(50)..=ms(150)).contains(&took), "{took:?}");
     f.call(Kind::Unary).await.unwrap();
 }
 
@@ -80,11 +87,14 @@ async fn one_callers_short_deadline_takes_no_patience_from_the_others() {
 async fn once_patience_has_run_out_calls_fail_at_once_until_one_succeeds() {
     let f = Local::new().await;
     f.auth.set_reject_all(true);
-    f.call(Kind::Unary).await.unwrap_err();
+    let (result, took) = timed(f.call(Kind::Unary)).await;
+    assert_rejected(&result.unwrap_err());
+    assert!(took >= ms(4000), "{took:?}");
     for _ in 0..20 {
         let before = f.attempts();
         let (result, took) = timed(f.call(Kind::Unary)).await;
-        assert_eq!((result.unwrap_err().code(), took), (Code::Unauthenticated, ms(0)));
+        assert_rejected(&result.unwrap_err());
+        assert_eq!(took, ms(0));
         assert!(f.attempts() - before <= 2, "{} attempts", f.attempts() - before);
         sleep(ms(500)).await;
     }
