@@ -85,7 +85,7 @@ pub use self::manager::{
 #[cfg(feature = "reqwest-middleware")]
 pub use self::middleware::{AuthMiddleware, AuthMiddlewareBuilder};
 pub use self::provider::{CurrentTokenProvider, Replacement};
-pub use self::recovery::WithoutLogin;
+pub use self::recovery::IfNoLogin;
 pub use self::retry::{CallProvider, NoReplay};
 pub use self::source::function::{SourceFn, source_fn};
 pub use self::source::request::TokenRequest;

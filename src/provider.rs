@@ -63,7 +63,7 @@ pub trait CurrentTokenProvider: Send + Sync + 'static {
     /// other token, return `rejected` itself. The caller then gets the server's rejection.
     ///
     /// To say that nobody is logged in, fail with [`SourceError::rejected`](crate::SourceError::rejected).
-    /// A call that [may go without a login](crate::AuthLayer::without_login) then does. If it is
+    /// A call that [may go without a login](crate::AuthLayer::if_no_login) then does. If it is
     /// rejected and asks again, the `context` has that as its reason.
     ///
     /// A manager fails with [`LoggedOut`](crate::TokenErrorKind::LoggedOut) if `rejected` is a token of

@@ -17,7 +17,7 @@ use tokio::task::futures::TaskLocalFuture;
 use tonic::Status;
 use tonic::body::Body;
 
-use crate::recovery::WithoutLogin;
+use crate::recovery::IfNoLogin;
 use crate::retry::{Attempt, Replayable, Route};
 use crate::rt::Mutex;
 use crate::token::{Membership, Token, TokenError};
@@ -69,7 +69,7 @@ pub(crate) struct Sent {
 impl Sent {
     /// Whether the layer had no token, and may not log in for one.
     pub(crate) fn is_helpless(&self) -> bool {
-        self.attempt.token().is_none() && self.route.limits.without_login == WithoutLogin::Send
+        self.attempt.token().is_none() && self.route.limits.if_no_login == IfNoLogin::Anonymous
     }
 }
 

@@ -13,7 +13,7 @@ use super::settings::Settings;
 use super::transport::Transport;
 use crate::manager::TokenManager;
 use crate::provider::CurrentTokenProvider;
-use crate::recovery::WithoutLogin;
+use crate::recovery::IfNoLogin;
 
 /// Authenticates the calls of a gRPC client, and keeps it working when its token is rejected.
 ///
@@ -115,9 +115,9 @@ impl<P: CurrentTokenProvider> AuthLayer<P> {
     ///   the store has been read, while another process is logging in, they wait for that process.
     /// - If a call's own login is dead, the manager's policy decides as usual whether to start another.
     #[must_use]
-    pub fn without_login(mut self, choice: WithoutLogin) -> Self {
+    pub fn if_no_login(mut self, choice: IfNoLogin) -> Self {
         if !self.settings.tenants_only {
-            self.settings.limits.without_login = choice;
+            self.settings.limits.if_no_login = choice;
         }
         self
     }

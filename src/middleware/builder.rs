@@ -12,7 +12,7 @@ use super::redirect::{self, Redirects};
 use super::settings::Settings;
 use crate::layer::{HeaderFormat, Limit};
 use crate::provider::CurrentTokenProvider;
-use crate::recovery::WithoutLogin;
+use crate::recovery::IfNoLogin;
 use crate::retry::Account;
 use crate::token::BoxError;
 
@@ -109,9 +109,9 @@ impl AuthMiddlewareBuilder {
         self
     }
 
-    /// See [`AuthLayer::without_login`](crate::AuthLayer::without_login).
-    pub fn without_login(mut self, choice: WithoutLogin) -> Self {
-        self.settings.limits.without_login = choice;
+    /// See [`AuthLayer::if_no_login`](crate::AuthLayer::if_no_login).
+    pub fn if_no_login(mut self, choice: IfNoLogin) -> Self {
+        self.settings.limits.if_no_login = choice;
         self
     }
 

@@ -15,31 +15,27 @@ pub(crate) struct Limits {
     pub(crate) patience: Duration,
     /// `None` leaves the number to the patience.
     pub(crate) max_retries: Option<u32>,
-    pub(crate) without_login: WithoutLogin,
+    pub(crate) if_no_login: IfNoLogin,
 }
 
-/// What a call does if nobody is logged in. See [`AuthLayer::without_login`](crate::AuthLayer::without_login).
+/// What a call does if nobody is logged in. See [`AuthLayer::if_no_login`](crate::AuthLayer::if_no_login).
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
-pub enum WithoutLogin {
+pub enum IfNoLogin {
     /// It starts a login, and waits for that.
     #[default]
     LogIn,
     /// It goes out with no token. If the server rejects it, the caller gets the rejection. To log in, call
     /// [`TokenManager::get`](crate::TokenManager::get) or [`set_tokens`](crate::TokenManager::set_tokens).
-    Send,
+    Anonymous,
     /// It goes out with no token. If the server rejects it, it starts a login, and is sent again if it can
     /// be replayed.
-    SendThenLogIn,
+    AnonymousThenLogIn,
 }
 
 impl Default for Limits {
     fn default() -> Self {
-        Self {
-            patience: Duration::from_secs(5),
-            max_retries: None,
-            without_login: WithoutLogin::LogIn,
-        }
+        Self { patience: Duration::from_secs(5), max_retries: None, if_no_login: IfNoLogin::LogIn }
     }
 }
 

@@ -26,7 +26,7 @@ mod trouble;
 
 pub(crate) use self::backoff::Backoff;
 pub(crate) use self::budget::Budget;
-pub use self::events::WithoutLogin;
+pub use self::events::IfNoLogin;
 pub(crate) use self::events::{
     Answer, Cause, Demand, Event, Facts, Limits, Rejection, Step, Urgency,
 };

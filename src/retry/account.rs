@@ -7,9 +7,7 @@ use tokio::time::Instant;
 
 use super::names;
 use crate::provider::DynProvider;
-use crate::recovery::{
-    Event, Limits, OUTAGE, REMEMBERED, RouteRecord, Streak, Trouble, WithoutLogin,
-};
+use crate::recovery::{Event, IfNoLogin, Limits, OUTAGE, REMEMBERED, RouteRecord, Streak, Trouble};
 use crate::rt::Mutex;
 use crate::token::{Membership, Token, TokenError, Verdict};
 
@@ -125,7 +123,7 @@ impl Route {
         if token.is_none() {
             return self.membership.check();
         }
-        if self.limits.without_login != WithoutLogin::LogIn {
+        if self.limits.if_no_login != IfNoLogin::LogIn {
             self.membership.note_token(&self.name);
         }
         self.membership.admit(Some(self.account.id), token.login(), Some(token))
@@ -133,7 +131,7 @@ impl Route {
 
     /// Whether the call goes without a token if nobody is logged in. One that has had a login never does.
     pub(super) fn may_go_without(&self) -> bool {
-        self.limits.without_login != WithoutLogin::LogIn
+        self.limits.if_no_login != IfNoLogin::LogIn
             && !self.membership.is_tied_to(self.account.id)
             && !self.membership.has_had_a_token(&self.name)
     }

@@ -10,8 +10,7 @@ use super::account::Route;
 use super::attempt::Attempt;
 use crate::provider::{Need, Replacement};
 use crate::recovery::{
-    Answer, Cause, Demand, Event, Facts, Machine, Rejection, Step, Streak, WithoutLogin,
-    worth_keeping,
+    Answer, Cause, Demand, Event, Facts, IfNoLogin, Machine, Rejection, Step, Streak, worth_keeping,
 };
 use crate::rt::{self, wall_clock};
 use crate::telemetry;
@@ -132,11 +131,11 @@ impl Retry {
 
     /// Follows the rejection of an attempt that had no token.
     async fn log_in(&mut self, is_final: bool) -> Result<Attempt, Stop> {
-        if self.route.limits.without_login == WithoutLogin::Send {
+        if self.route.limits.if_no_login == IfNoLogin::Anonymous {
             return Err(Stop::GaveUp(Cause { again: false, no_other: true }));
         }
         let (mut route, reason) = (self.route.clone(), self.reason);
-        route.limits.without_login = WithoutLogin::LogIn;
+        route.limits.if_no_login = IfNoLogin::LogIn;
         route.limits.max_retries = route.limits.max_retries.map(|most| most.saturating_sub(1));
         *self = Self { reason, ..Self::new(route, self.machine.deadline()) };
         if is_final {

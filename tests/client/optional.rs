@@ -10,7 +10,7 @@ use tokio::time::sleep;
 use tonic::body::Body;
 use tonic::transport::{Channel, Endpoint};
 use tonic::{Code, Request, Status};
-use tonic_reauth::WithoutLogin::{Send, SendThenLogIn};
+use tonic_reauth::IfNoLogin::{Anonymous, AnonymousThenLogIn};
 use tonic_reauth::store::{MemoryStore, TokenStore};
 use tonic_reauth::stream::ReconnectingStream;
 use tonic_reauth::testing::proto::echo_client::EchoClient;
@@ -68,8 +68,8 @@ impl World {
     }
 }
 
-fn layer(tokens: &TokenManager, choice: WithoutLogin) -> AuthLayer {
-    AuthLayer::new(tokens.clone()).without_login(choice)
+fn layer(tokens: &TokenManager, choice: IfNoLogin) -> AuthLayer {
+    AuthLayer::new(tokens.clone()).if_no_login(choice)
 }
 
 #[tokio::test]
@@ -96,7 +96,7 @@ async fn a_layer_with_no_provider_has_the_usual_type_and_passes_calls_on_as_they
 
 #[tokio::test]
 async fn calls_have_no_token_before_a_login_and_after_a_logout() {
-    for choice in [Send, SendThenLogIn] {
+    for choice in [Anonymous, AnonymousThenLogIn] {
         let world = World::start().await;
         let tokens = world.manager(MemoryStore::new());
         let layer = layer(&tokens, choice);
@@ -118,7 +118,7 @@ async fn calls_have_no_token_before_a_login_and_after_a_logout() {
 #[tokio::test]
 async fn a_rejection_goes_to_the_caller_with_the_servers_words() {
     let world = World::start().await;
-    let channel = world.strict(&layer(&world.manager(MemoryStore::new()), Send));
+    let channel = world.strict(&layer(&world.manager(MemoryStore::new()), Anonymous));
     let bare = EchoClient::new(channel.get_ref().clone()).unary(say("a")).await.unwrap_err();
     world.auth.clear_history();
     for kind in Kind::ALL {
@@ -135,7 +135,7 @@ async fn a_rejection_goes_to_the_caller_with_the_servers_words() {
 async fn or_it_starts_one_login_for_all_that_were_rejected() {
     let world = World::start().await;
     let tokens = world.manager(MemoryStore::new());
-    let channel = world.strict(&layer(&tokens, SendThenLogIn));
+    let channel = world.strict(&layer(&tokens, AnonymousThenLogIn));
     for kind in Kind::ALL {
         let calls = (0..5).map(async |_| kind.call(&mut Client::new(channel.clone())).await);
         try_join_all(calls).await.unwrap();
@@ -160,11 +160,11 @@ async fn or_it_starts_one_login_for_all_that_were_rejected() {
 #[tokio::test]
 async fn a_login_in_the_store_counts_even_if_its_token_has_expired_or_it_comes_later() {
     let (world, store) = (World::start().await, MemoryStore::new());
-    let running = layer(&world.manager(store.clone()), Send);
+    let running = layer(&world.manager(store.clone()), Anonymous);
     assert!(!world.has_token(&running).await && !world.has_token(&running).await);
     let expired = world.auth.issue_tokens().with_expires_at(std::time::UNIX_EPOCH);
     store.save("a", &expired).await.unwrap();
-    assert!(world.has_token(&layer(&world.manager(store), Send)).await);
+    assert!(world.has_token(&layer(&world.manager(store), Anonymous)).await);
     sleep(Duration::from_millis(1100)).await;
     assert!(world.has_token(&running).await);
 }
@@ -189,7 +189,7 @@ impl TokenStore for Slow {
 #[tokio::test]
 async fn no_call_goes_without_a_token_until_the_store_has_said_that_there_is_none() {
     let (world, is_down) = (World::start().await, Arc::new(AtomicBool::new(true)));
-    let layer = layer(&world.manager(Slow(is_down.clone())), Send);
+    let layer = layer(&world.manager(Slow(is_down.clone())), Anonymous);
     let hasty = layer.clone().patience(Duration::from_millis(200));
     let status = Client::new(hasty.layer(world.open.clone())).unary(say("a")).await.unwrap_err();
     assert!(
@@ -210,13 +210,13 @@ async fn a_call_does_not_wait_for_a_login_that_is_under_way() {
     let tokens = TokenManager::builder(source).store(Slow(Arc::default()), "a").build();
     tokens.refresh();
     for _ in 0..2 {
-        assert!(!world.has_token(&layer(&tokens, SendThenLogIn)).await);
+        assert!(!world.has_token(&layer(&tokens, AnonymousThenLogIn)).await);
     }
 }
 
 #[tokio::test]
 async fn a_call_or_stream_that_began_in_a_login_never_goes_on_without_one() {
-    for (choice, logs_out) in [(Send, true), (Send, false), (SendThenLogIn, true)] {
+    for (choice, logs_out) in [(Anonymous, true), (Anonymous, false), (AnonymousThenLogIn, true)] {
         let world = World::start().await;
         let tokens = world.manager(MemoryStore::new());
         let layer = layer(&tokens, choice);
@@ -248,7 +248,7 @@ async fn a_call_or_stream_that_began_in_a_login_never_goes_on_without_one() {
 async fn nor_does_the_call_that_finds_a_stored_login_dead() {
     let (world, store) = (World::start().await, MemoryStore::new());
     store.save("a", &CachedTokens::new("").with_refresh_token("dead")).await.unwrap();
-    let layer = layer(&world.manager(store), Send);
+    let layer = layer(&world.manager(store), Anonymous);
     let status = Client::new(layer.layer(world.open.clone())).unary(say("a")).await.unwrap_err();
     assert!(status.message().starts_with("login refused") && world.seen.lock().unwrap().is_empty());
     assert!(!world.has_token(&layer).await);
@@ -279,12 +279,12 @@ impl CurrentTokenProvider for Own {
 async fn the_setting_keeps_its_meaning_with_a_provider_of_the_users_own() {
     let world = World::start().await;
     for (choice, sent) in
-        [(WithoutLogin::LogIn, &[][..]), (Send, &[false]), (SendThenLogIn, &[false, true])]
+        [(IfNoLogin::LogIn, &[][..]), (Anonymous, &[false]), (AnonymousThenLogIn, &[false, true])]
     {
         let token = Token::new(world.auth.issue_tokens().id_token()).unwrap();
-        let layer = AuthLayer::new(Own(Default::default(), Some(token))).without_login(choice);
+        let layer = AuthLayer::new(Own(Default::default(), Some(token))).if_no_login(choice);
         let result = EchoClient::new(world.strict(&layer)).unary(say("a")).await;
-        assert_eq!((result.is_ok(), &*world.tokens_sent()), (choice == SendThenLogIn, sent));
+        assert_eq!((result.is_ok(), &*world.tokens_sent()), (choice == AnonymousThenLogIn, sent));
     }
 }
 
@@ -293,7 +293,7 @@ async fn a_gateway_never_sends_a_tenants_call_without_a_token() {
     let world = World::start().await;
     let mut request = Request::new(say("a"));
     CallProvider::new(Own::default()).attach(&mut request);
-    let gateway = AuthLayer::tenants_only().without_login(Send).layer(world.open.clone());
+    let gateway = AuthLayer::tenants_only().if_no_login(Anonymous).layer(world.open.clone());
     Client::new(gateway).unary(request).await.unwrap_err();
     assert!(world.seen.lock().unwrap().is_empty());
 }
@@ -306,10 +306,10 @@ async fn the_http_middleware_has_the_same_choices() {
         false => http::StatusCode::UNAUTHORIZED,
     };
     let url = serve(axum::Router::new().fallback(site)).await;
-    for (choice, status, logins) in [(Send, 401, 0), (SendThenLogIn, 200, 1)] {
+    for (choice, status, logins) in [(Anonymous, 401, 0), (AnonymousThenLogIn, 200, 1)] {
         let auth = MockAuth::new();
         let middleware = AuthMiddleware::builder(TokenManager::builder(auth.source()).build());
-        let middleware = middleware.origin(&url).without_login(choice);
+        let middleware = middleware.origin(&url).if_no_login(choice);
         let (client, middleware) = middleware.build(reqwest::Client::builder()).unwrap();
         let client = reqwest_middleware::ClientBuilder::new(client).with(middleware).build();
         let response = client.post(&url).body("a").send().await.unwrap();
@@ -321,7 +321,7 @@ async fn the_http_middleware_has_the_same_choices() {
 async fn a_stream_that_reopens_after_its_login_has_died_ends_even_if_it_builds_its_layer_anew() {
     let world = World::start().await;
     let tokens = world.manager(MemoryStore::new());
-    let (layer, channel) = (layer(&tokens, Send), world.strict.endpoint().connect_lazy());
+    let (layer, channel) = (layer(&tokens, Anonymous), world.strict.endpoint().connect_lazy());
     tokens.get().await.unwrap();
     world.auth.set_cut_streams(false);
     let mut stream = endless(move || layer.layer(channel.clone()));
@@ -339,7 +339,7 @@ async fn a_stream_that_reopens_after_its_login_has_died_ends_even_if_it_builds_i
 async fn of_stacked_layers_one_can_have_a_login_and_the_other_none() {
     for is_outer in [true, false] {
         let (world, other) = (World::start().await, MockAuth::new());
-        let nobody = layer(&TokenManager::builder(other.source()).build(), Send)
+        let nobody = layer(&TokenManager::builder(other.source()).build(), Anonymous)
             .header(HeaderFormat::bare_in(http::HeaderName::from_static("x-user")));
         let service = AuthLayer::new(world.manager(MemoryStore::new()));
         let (outer, inner) = if is_outer { (nobody, service) } else { (service, nobody) };
@@ -361,14 +361,14 @@ async fn the_first_call_after_a_logout_finds_the_login_of_another_process() {
     let tokens = world.manager(store.clone());
     tokens.logout().await.unwrap();
     world.manager(store).get().await.unwrap();
-    assert!(world.has_token(&layer(&tokens, Send)).await);
+    assert!(world.has_token(&layer(&tokens, Anonymous)).await);
 }
 
 #[tokio::test]
 async fn a_store_that_a_call_cannot_read_does_not_hold_up_a_login_that_needs_none() {
     let world = World::start().await;
     let tokens = world.manager(Slow(Arc::new(true.into())));
-    let hasty = layer(&tokens, Send).patience(Duration::ZERO);
+    let hasty = layer(&tokens, Anonymous).patience(Duration::ZERO);
     Client::new(hasty.layer(world.open.clone())).unary(say("a")).await.unwrap_err();
     tokens.get().await.unwrap();
 }
@@ -376,7 +376,7 @@ async fn a_store_that_a_call_cannot_read_does_not_hold_up_a_login_that_needs_non
 #[tokio::test]
 async fn the_call_with_no_token_counts_toward_the_retries() {
     let world = World::start().await;
-    let layer = layer(&world.manager(MemoryStore::new()), SendThenLogIn).max_retries(1);
+    let layer = layer(&world.manager(MemoryStore::new()), AnonymousThenLogIn).max_retries(1);
     world.auth.set_reject_all(true);
     Client::new(world.strict(&layer)).unary(say("a")).await.unwrap_err();
     assert_eq!(world.tokens_sent(), [false, true]);
@@ -388,7 +388,7 @@ async fn a_call_with_the_callers_own_credentials_is_not_sent_again_under_a_custo
     let format = HeaderFormat::custom(|token| {
         Ok([(http::header::AUTHORIZATION, token.expose().parse()?)].into_iter().collect())
     });
-    let layer = layer(&world.manager(MemoryStore::new()), SendThenLogIn).header(format);
+    let layer = layer(&world.manager(MemoryStore::new()), AnonymousThenLogIn).header(format);
     let mut request = Request::new(say("a"));
     request.metadata_mut().insert("authorization", "mine".parse().unwrap());
     Client::new(world.strict(&layer)).unary(request).await.unwrap_err();
@@ -397,16 +397,16 @@ async fn a_call_with_the_callers_own_credentials_is_not_sent_again_under_a_custo
 
 /// A stream of echoes that opens each call on a `channel` of its own.
 fn endless<S>(
-    channel: impl Fn() -> AuthService<S> + std::marker::Send + 'static,
+    channel: impl Fn() -> AuthService<S> + Send + 'static,
 ) -> ReconnectingStream<EchoReply>
 where
     AuthService<S>: Service<
             http::Request<Body>,
             Response = http::Response<ResponseBody>,
             Error = Status,
-            Future: std::marker::Send,
+            Future: Send,
         >,
-    S: std::marker::Send + 'static,
+    S: Send + 'static,
 {
     let open = move || {
         let mut client = EchoClient::new(channel());
@@ -423,7 +423,8 @@ async fn a_stacked_stream_ends_if_the_token_that_it_lacks_may_be_the_one_that_is
     let service = AuthLayer::new(TokenManager::builder(other.source()).build())
         .header(HeaderFormat::bare_in(http::HeaderName::from_static("x-service")))
         .patience(Duration::from_millis(200));
-    let channel = service.layer(world.strict(&layer(&world.manager(MemoryStore::new()), Send)));
+    let channel =
+        service.layer(world.strict(&layer(&world.manager(MemoryStore::new()), Anonymous)));
     let end = promptly(endless(move || channel.clone()).next()).await.unwrap().unwrap_err();
     assert_eq!(end.code(), Code::Unauthenticated);
 }
@@ -432,7 +433,7 @@ async fn a_stacked_stream_ends_if_the_token_that_it_lacks_may_be_the_one_that_is
 async fn a_stream_that_first_calls_a_service_with_a_login_starts_no_other() {
     let (world, other) = (World::start().await, MockAuth::new());
     let first = Client::new(world.strict(&AuthLayer::new(world.manager(MemoryStore::new()))));
-    let nobody = layer(&TokenManager::builder(other.source()).build(), Send);
+    let nobody = layer(&TokenManager::builder(other.source()).build(), Anonymous);
     let second = Client::new(nobody.layer(world.open.clone()));
     let mut stream = ReconnectingStream::new(move || {
         let (mut first, mut second) = (first.clone(), second.clone());
@@ -455,7 +456,7 @@ async fn an_http_request_with_its_own_credentials_is_not_sent_again() {
         Ok([(http::header::AUTHORIZATION, token.expose().parse()?)].into_iter().collect())
     });
     let auth = AuthMiddleware::builder(TokenManager::builder(gate.source()).build()).origin(&url);
-    let auth = auth.header(format).without_login(SendThenLogIn);
+    let auth = auth.header(format).if_no_login(AnonymousThenLogIn);
     let (client, auth) = auth.build(reqwest::Client::builder()).unwrap();
     let client = reqwest_middleware::ClientBuilder::new(client).with(auth).build();
     let response = client.post(&url).bearer_auth("mine").send().await.unwrap();
@@ -487,7 +488,7 @@ async fn a_stream_whose_provider_wraps_a_manager_does_not_reopen_without_a_token
     gated.0.get().await.unwrap();
     let (provider, channel) = (gated.clone(), world.strict.endpoint().connect_lazy());
     let open = move || {
-        let layer = AuthLayer::new(provider.clone()).without_login(Send);
+        let layer = AuthLayer::new(provider.clone()).if_no_login(Anonymous);
         let mut client = EchoClient::new(layer.layer(channel.clone()));
         let request = EchoRequest { repeat: u32::MAX, delay_ms: 20, ..say("a") };
         async move { client.server_stream(request).await }
