@@ -95,7 +95,7 @@ impl TokenManager {
     /// For the application itself, which takes the token of whoever is logged in.
     async fn obtain(&self, want: Want<'_>) -> Result<Token, TokenError> {
         let need = Need::default();
-        need.membership.terms(|terms| terms.follows_subject = true);
+        need.membership.terms(|terms| terms.allows_subject_change = true);
         self.0.obtain(want, need).await.map(Replacement::into_token)
     }
 

@@ -141,10 +141,10 @@ impl AuthMiddlewareBuilder {
     ///
     /// ```
     /// # fn set(auth: tonic_reauth::AuthMiddlewareBuilder) -> tonic_reauth::AuthMiddlewareBuilder {
-    /// auth.redirect_policy(|_status, from, to| from.host() == to.host())
+    /// auth.redirect_if(|_status, from, to| from.host() == to.host())
     /// # }
     /// ```
-    pub fn redirect_policy(
+    pub fn redirect_if(
         mut self,
         follows: impl Fn(StatusCode, &Url, &Url) -> bool + Send + Sync + 'static,
     ) -> Self {
@@ -158,7 +158,7 @@ impl AuthMiddlewareBuilder {
     /// redirect leads back to its own address, or if the middleware serves both clients.
     ///
     /// **This replaces the client's redirect policy,** because reqwest's own can carry the token to
-    /// another server. Use [`redirect_policy`](Self::redirect_policy) and
+    /// another server. Use [`redirect_if`](Self::redirect_if) and
     /// [`max_redirects`](Self::max_redirects) in its place.
     ///
     /// If an origin is `http://` on loopback, this also switches the client's proxies off, so that

@@ -25,7 +25,7 @@ pub struct ReconnectPolicy {
     pub(super) limits: StreamLimits,
     pub(super) idle_timeout: Option<Duration>,
     pub(super) reopen_on_end: bool,
-    pub(super) follow_subject: bool,
+    pub(super) allow_subject_change: bool,
     pub(super) hand_over_buffer: usize,
     pub(super) reconnect_if: Arc<dyn Fn(&Status) -> bool + Send + Sync>,
 }
@@ -36,7 +36,7 @@ impl Default for ReconnectPolicy {
             limits: StreamLimits::default(),
             idle_timeout: None,
             reopen_on_end: false,
-            follow_subject: false,
+            allow_subject_change: false,
             hand_over_buffer: 10_000,
             reconnect_if: Arc::new(Self::is_transient),
         }
@@ -123,8 +123,8 @@ impl ReconnectPolicy {
     ///
     /// By default the stream ends with [`LoggedOut`](crate::TokenErrorKind::LoggedOut) if the tokens of the
     /// old and the new login are JWTs whose `sub` differs. A logout ends it in either case.
-    pub fn follow_subject(mut self) -> Self {
-        self.follow_subject = true;
+    pub fn allow_subject_change(mut self) -> Self {
+        self.allow_subject_change = true;
         self
     }
 
@@ -169,7 +169,7 @@ impl fmt::Debug for ReconnectPolicy {
             .field("max_rejections", &self.limits.max_rejections)
             .field("idle_timeout", &self.idle_timeout)
             .field("reopen_on_end", &self.reopen_on_end)
-            .field("follow_subject", &self.follow_subject)
+            .field("allow_subject_change", &self.allow_subject_change)
             .finish_non_exhaustive()
     }
 }

@@ -74,7 +74,9 @@ impl<M: 'static> ReconnectingStream<M> {
     /// Sets when the stream reconnects, and when it gives up.
     pub fn policy(self, policy: ReconnectPolicy) -> Self {
         self.configure(|setup| {
-            setup.membership.terms(|terms| terms.follows_subject = policy.follow_subject);
+            setup
+                .membership
+                .terms(|terms| terms.allows_subject_change = policy.allow_subject_change);
             setup.policy = policy;
         })
     }

@@ -21,7 +21,7 @@ pub(crate) struct Membership {
 #[derive(Default)]
 pub(crate) struct Terms {
     /// Whether it goes on as another subject. A logout still ends it.
-    pub(crate) follows_subject: bool,
+    pub(crate) allows_subject_change: bool,
     /// Whether a person has been asked to log in for it.
     pub(crate) prompted: bool,
     /// Whether a server has closed a connection with an error in answer to it, since it was last served.
@@ -58,7 +58,7 @@ impl Membership {
     ) -> Result<(), TokenError> {
         self.check()?;
         login.as_ref().map_or(Ok(()), Login::check)?;
-        let Terms { follows_subject, ties, admissions, .. } = &mut *self.terms.lock();
+        let Terms { allows_subject_change, ties, admissions, .. } = &mut *self.terms.lock();
         *admissions += u64::from(account.is_none());
         let new = Tie { account, login, token: token.cloned() };
         let of_manager = |tie: &Tie| tie.login.iter().zip(&new.login).any(|(a, b)| a.ends_with(b));
@@ -69,8 +69,8 @@ impl Membership {
             ties.push(new);
             return Ok(());
         };
-        let goes_on =
-            *follows_subject || (token.is_some() && new.login.is_some() && tie.login == new.login);
+        let goes_on = *allows_subject_change
+            || (token.is_some() && new.login.is_some() && tie.login == new.login);
         tie.account = tie.account.or(account);
         // Reading a subject decodes the token, which a whole crowd of callers would do.
         let subject = |tie: &Tie| tie.token.as_ref().filter(|_| !goes_on)?.subject();

@@ -120,7 +120,7 @@ fn a_type_is_demanded_only_if_one_is_set() {
         let token = jsonwebtoken::encode(&header, &alice(), &secret).unwrap();
         any.verify::<()>(&token).unwrap();
         for ours in ["at+jwt", "Application/at+jwt"] {
-            assert_eq!(any.clone().token_type(ours).verify::<()>(&token).is_ok(), fits, "{typ:?}");
+            assert_eq!(any.clone().jwt_type(ours).verify::<()>(&token).is_ok(), fits, "{typ:?}");
         }
     }
 }

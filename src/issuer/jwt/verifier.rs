@@ -38,7 +38,7 @@ pub struct Verifier {
     keys: Arc<ArcSwap<Vec<VerifyingKey>>>,
     issuer: Option<String>,
     audiences: Option<Vec<String>>,
-    token_type: Option<String>,
+    jwt_type: Option<String>,
     leeway: Duration,
     dialect: Dialect,
     #[cfg(feature = "jwks")]
@@ -64,7 +64,7 @@ impl Verifier {
             keys,
             issuer: None,
             audiences: None,
-            token_type: None,
+            jwt_type: None,
             leeway: Duration::ZERO,
             dialect: Dialect::default(),
             #[cfg(feature = "jwks")]
@@ -133,8 +133,8 @@ impl Verifier {
     /// cannot pass for an access token. Case and a leading `application/` do not matter. The
     /// tokens of this crate's issuer have the type `JWT`.
     #[must_use]
-    pub fn token_type(self, typ: impl AsRef<str>) -> Self {
-        Self { token_type: Some(media_type(typ.as_ref())), ..self }
+    pub fn jwt_type(self, typ: impl AsRef<str>) -> Self {
+        Self { jwt_type: Some(media_type(typ.as_ref())), ..self }
     }
 
     /// Accepts a token for this long after its `exp` and before its `nbf`, to allow for clocks that
@@ -232,7 +232,7 @@ impl Verifier {
         if named.any(|key| key.has_signed(message, signature)) {
             let is_other =
                 |ours: &String| header.typ.as_str().map(media_type).as_ref() != Some(ours);
-            if self.token_type.as_ref().is_some_and(is_other) {
+            if self.jwt_type.as_ref().is_some_and(is_other) {
                 return Err(IssuerError::invalid("the token is of another type"));
             }
             Ok(Some(payload))

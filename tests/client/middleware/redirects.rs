@@ -167,7 +167,7 @@ async fn the_users_policy_is_asked_about_every_redirect() {
         let follows = |status, from: &reqwest::Url, to: &reqwest::Url| {
             status == 307 && from.query() == Some(to.as_str()) && to.path() != "/stop"
         };
-        let client = client_from(auth(&[&a, &b]).redirect_policy(follows), builder());
+        let client = client_from(auth(&[&a, &b]).redirect_if(follows), builder());
         for (from, to) in [(&a, &a), (&a, &b), (&a, &x), (&x, &x), (&x, &a)] {
             for (path, expected) in [("stop", 307), ("on", 200)] {
                 for start in ["", &format!("{a}/?")] {

@@ -129,7 +129,8 @@ async fn a_stream_that_backs_off_or_awaits_a_hand_over_ends_at_a_logout() {
         for bob_logs_in in [false, true] {
             let (world, tokens, channel) = World::start(|_| {}).await;
             world.rule(only_bob(trouble, Feed));
-            let policy = ReconnectPolicy::new().backoff(ms(60_000), ms(60_000)).follow_subject();
+            let policy =
+                ReconnectPolicy::new().backoff(ms(60_000), ms(60_000)).allow_subject_change();
             let mut stream = feed(&channel).policy(policy).hand_over(|()| None::<()>);
             while let Ok(item) = timeout(ms(10_000), stream.next()).await {
                 item.unwrap().unwrap();
@@ -158,8 +159,11 @@ async fn a_stream_follows_another_subject_only_by_its_setting() {
         let connect = move || {
             open(opener.channel(AuthLayer::new(provider.clone())), "Feed", tonic::Request::new(()))
         };
-        let policy =
-            if follows { ReconnectPolicy::new().follow_subject() } else { ReconnectPolicy::new() };
+        let policy = if follows {
+            ReconnectPolicy::new().allow_subject_change()
+        } else {
+            ReconnectPolicy::new()
+        };
         let mut stream = ReconnectingStream::new(connect).policy(policy).hand_over(|()| None::<()>);
         while timeout(ms(500), stream.next()).await.is_ok() {}
         tokens.set_tokens(world.issue("bob")).await.unwrap();
