@@ -50,10 +50,13 @@ impl TokenPurpose {
         self
     }
 
-    /// Adds scopes. The manager uses a stored token only if all of them were asked for it.
+    /// Adds scopes. A text with spaces names several. The manager uses a stored token only if all of
+    /// them were asked for it.
     #[must_use]
-    pub fn with_scopes(mut self, scopes: impl IntoIterator<Item: Into<String>>) -> Self {
-        self.target.scopes.extend(scopes.into_iter().map(Into::into));
+    pub fn with_scopes(mut self, scopes: impl IntoIterator<Item: AsRef<str>>) -> Self {
+        for names in scopes {
+            self.target.scopes.extend(names.as_ref().split_whitespace().map(str::to_owned));
+        }
         self
     }
 }
@@ -106,6 +109,12 @@ impl Target {
 mod tests {
     use super::Address::*;
     use super::*;
+
+    #[test]
+    fn a_text_with_spaces_names_several_scopes() {
+        let of = |scopes: &[&str]| TokenPurpose::new("idp", "app").with_scopes(scopes).target.scopes;
+        assert_eq!(of(&[" read  write", ""]), of(&["write", "read"]));
+    }
 
     #[test]
     fn an_owner_is_a_client_at_one_address_or_at_the_token_url_of_its_server() {
