@@ -25,6 +25,9 @@ pub struct NoReplay;
 /// have learnt, for example that a method always rejects this login and is not worth waiting for.
 /// The layer keeps nothing of a provider once its calls have ended.
 ///
+/// If a request is no `tonic::Request` of this crate's version, as with plain HTTP or an adapted client,
+/// put a clone of the provider into its extensions.
+///
 /// ```
 /// use tonic_reauth::{CallProvider, Token};
 ///

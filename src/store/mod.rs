@@ -171,8 +171,9 @@ pub trait TokenStore: Send + Sync + 'static {
         async move { Ok(self.load(account).await?.is_some_and(|stored| stored.is_logout_mark())) }
     }
 
-    /// Like [`load`](Self::load), but a mark comes back too, as the empty tokens that were saved for
-    /// it. By default this calls `load`, which is right unless that hides marks.
+    /// Like [`load`](Self::load), but a *mark* comes back too. That is an entry with empty tokens, which
+    /// records a logout or a refused login. By default this calls `load`, which is right unless that
+    /// hides marks.
     ///
     /// The manager looks here for the mark of [`clear_if`](Self::clear_if).
     fn load_with_marks(
