@@ -2,6 +2,7 @@
 
 use std::io;
 
+use futures_util::FutureExt as _;
 use http::{Extensions, HeaderMap, HeaderName, HeaderValue, StatusCode};
 use reqwest::{Request, Response};
 use reqwest_middleware::{Error, Next, Result};
@@ -70,7 +71,7 @@ impl Exchange<'_> {
         route: Route,
     ) -> Result<Response> {
         let (deadline, mut retry, mut unsent_since) = (self.deadline, None, None);
-        let start_retry = || Retry::new(route.clone(), deadline);
+        let start_retry = || Box::new(Retry::new(route.clone(), deadline));
         let newest = match route.account.current_token() {
             Some(token) => token,
             None => match before(deadline, retry.insert(start_retry()).first_token()).await? {
@@ -190,8 +191,12 @@ impl Exchange<'_> {
     }
 }
 
-async fn before<T>(deadline: Option<Instant>, token: impl Future<Output = T>) -> Result<T> {
+/// `token` is boxed, so that the usual request, which never waits, has a small future to move.
+fn before<T>(
+    deadline: Option<Instant>,
+    token: impl Future<Output = T>,
+) -> impl Future<Output = Result<T>> {
     let late =
         || io::Error::new(io::ErrorKind::TimedOut, "the timeout passed while waiting for a token");
-    rt::before(deadline, token).await.ok_or_else(|| Error::middleware(late()))
+    Box::pin(rt::before(deadline, token)).map(move |own| own.ok_or_else(|| Error::middleware(late())))
 }

@@ -120,7 +120,7 @@ impl Middleware for AuthMiddleware {
             let mut spare = Spare::of(&mut request);
             let response = match self.origins.find(request.url()).filter(|_| exchange.takes_token) {
                 Some(origin) => {
-                    let name = format!("{} {}", request.method(), request.url().path()).into();
+                    let name = [request.method().as_str(), request.url().path()].join(" ").into();
                     let (account, membership) = (account.clone(), membership.clone());
                     let route = Route { account, name, limits: settings.limits, membership };
                     exchange.send(request, &mut spare, origin, route).await?

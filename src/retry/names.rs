@@ -2,7 +2,9 @@
 //!
 //! An HTTP path can hold an id, so that one route has many names.
 
-use std::hash::{DefaultHasher, Hash as _, Hasher as _};
+use std::hash::Hasher as _;
+
+use fnv::FnvHasher;
 
 /// One of 64 bits. Paths that differ only in segments with digits have the same.
 #[inline]
@@ -17,15 +19,18 @@ pub(super) fn bit(name: &str) -> u64 {
 
 #[inline(never)]
 fn hash_without_ids(name: &str) -> u64 {
-    let mut hasher = DefaultHasher::new();
-    segments(name).for_each(|segment| segment.hash(&mut hasher));
+    let mut hasher = FnvHasher::default();
+    for segment in segments(name) {
+        hasher.write(segment.unwrap_or(b"0"));
+        hasher.write_u8(b'/');
+    }
     hasher.finish()
 }
 
 /// `None` stands for a segment with a digit.
-fn segments(name: &str) -> impl Iterator<Item = Option<&str>> {
-    name.split('/')
-        .map(|own| Some(own).filter(|own| !own.bytes().any(|byte| byte.is_ascii_digit())))
+fn segments(name: &str) -> impl Iterator<Item = Option<&[u8]>> {
+    let segments = name.as_bytes().split(|&byte| byte == b'/');
+    segments.map(|own| Some(own).filter(|own| !own.iter().any(u8::is_ascii_digit)))
 }
 
 /// Whether two HTTP paths may be one route. One segment after the first may be an id with no digit.
