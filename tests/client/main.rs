@@ -14,6 +14,7 @@ mod notifier;
 mod optional;
 mod options;
 mod reconnect;
+mod refresh_limit;
 mod sources;
 mod stacked;
 #[cfg(feature = "tls")]
