@@ -198,5 +198,6 @@ fn before<T>(
 ) -> impl Future<Output = Result<T>> {
     let late =
         || io::Error::new(io::ErrorKind::TimedOut, "the timeout passed while waiting for a token");
-    Box::pin(rt::before(deadline, token)).map(move |own| own.ok_or_else(|| Error::middleware(late())))
+    Box::pin(rt::before(deadline, token))
+        .map(move |own| own.ok_or_else(|| Error::middleware(late())))
 }

@@ -112,7 +112,8 @@ mod tests {
 
     #[test]
     fn a_text_with_spaces_names_several_scopes() {
-        let of = |scopes: &[&str]| TokenPurpose::new("idp", "app").with_scopes(scopes).target.scopes;
+        let of =
+            |scopes: &[&str]| TokenPurpose::new("idp", "app").with_scopes(scopes).target.scopes;
         assert_eq!(of(&[" read  write", ""]), of(&["write", "read"]));
     }
 
