@@ -78,10 +78,7 @@ impl HeaderFormat {
     /// reuses the result. For a call with a [`CallProvider`](crate::CallProvider), it calls it each
     /// time.
     ///
-    /// `build` can read the values that came with the login through [`Token::extra`]. If the source has
-    /// no refresh token, the manager drops those values at
-    /// [`invalidate`](crate::TokenManager::invalidate). A store of your own keeps them only if it saves
-    /// whole entries.
+    /// `build` can read the values that came with the login through [`Token::extra`].
     pub fn custom(
         build: impl Fn(&Token) -> Result<HeaderMap, BoxError> + Send + Sync + 'static,
     ) -> Self {

@@ -93,6 +93,10 @@ impl CachedTokens {
     /// It is stored with the tokens, and hidden like them. It stays over a refresh that does not
     /// repeat it, but not over a new login. An empty value removes it. All audiences of one login
     /// share its values.
+    ///
+    /// If the source has no refresh token, the manager drops the values at
+    /// [`invalidate`](crate::TokenManager::invalidate). A store of your own keeps them only if it saves
+    /// whole entries.
     #[must_use]
     pub fn with_extra(self, name: impl AsRef<str>, value: impl AsRef<str>) -> Self {
         let extras = self.extras.iter().chain([(name.as_ref(), value.as_ref())]).collect();
