@@ -16,6 +16,8 @@ from pathlib import Path
 
 # The types that stand in for a type parameter. All but the first lack some auto trait.
 PARAMETERS = ["Plain", "NotSync", "NotSend", "Pinned"]
+# The examples of these pages need crates that only `tests/libraries` has.
+OTHER_LIBRARIES = ["libraries.md", "versions.md"]
 
 
 def public_features(manifest: Path) -> dict[str, set[str]]:
@@ -32,6 +34,8 @@ def public_features(manifest: Path) -> dict[str, set[str]]:
 def doc_examples(library: Path) -> Iterator[str]:
     """Yields a module for each example. Rustdoc would need a full build of every dependency."""
     for path in sorted([*library.rglob("*.md"), *library.glob("src/**/*.rs")]):
+        if path.name in OTHER_LIBRARIES:
+            continue
         text, languages = path.read_text(), {"rust"}
         if path.suffix == ".rs":
             text = "\n".join(re.findall(r"^ *//[/!] ?(.*)", text, re.MULTILINE))
@@ -82,11 +86,14 @@ def main(package: Path) -> None:
     wanted = f"features = {json.dumps(list(features))}"
     replace(library / "Cargo.toml", 'name = "tonic-reauth"', 'name = "released"')
     replace(manifest, 'name = "tonic-reauth"', 'name = "old-programs"')
-    replace(manifest, "[lib]", '[workspace]\nexclude = ["library"]\n\n[lib]')
+    working_tree = f"path = {json.dumps(str(Path.cwd()))}"
+    if (tests := package / "tests/Cargo.toml").exists():
+        replace(tests, 'tonic-reauth = { path = ".."', f"tonic-reauth = {{ {working_tree}")
+    replace(manifest, "[workspace]\n", '[workspace]\nexclude = ["library"]\n')
     replace(
         manifest,
         'tonic-reauth = { path = ".", features = ["testing"] }',
-        f"tonic-reauth = {{ path = {json.dumps(str(Path.cwd()))}, {wanted} }}\n"
+        f"tonic-reauth = {{ {working_tree}, {wanted} }}\n"
         f'released = {{ path = "library", {wanted} }}',
     )
     shutil.copy("Cargo.lock", package)

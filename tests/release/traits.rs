@@ -1,4 +1,4 @@
-//! Fails to compile if a type lacks a trait that it had in the last release, which is the crate
+//! Fails to compile if a type lacks a trait that it had in a release, which is the crate
 //! `released` here. `old_programs.py` appends a call of `keeps_traits!` for each public type.
 
 use std::cell::Cell;
