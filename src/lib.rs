@@ -29,6 +29,15 @@
 //! A [`TokenSource`] makes tokens, a [`store`] keeps them, the [`TokenManager`] decides when to
 //! replace them, and the layer asks any [`CurrentTokenProvider`] for the current one. A
 //! [`stream`] that has delivered messages cannot be replayed, and reconnects instead.
+//!
+//! # Common tasks
+#![cfg_attr(doc, doc = include_str!(concat!(env!("OUT_DIR"), "/Common tasks.md")))]
+//!
+//! The [manual] has the other tasks, the guarantees and the limits.
+//!
+//! # Features
+#![cfg_attr(doc, doc = include_str!(concat!(env!("OUT_DIR"), "/Features.md")))]
+#![cfg_attr(docsrs, feature(doc_cfg))]
 #![forbid(unsafe_code)]
 
 mod challenge;
@@ -95,48 +104,8 @@ pub use self::token::{
     TokenRefreshContext, TokenRefreshReason, TokenRefreshSource,
 };
 
-/// Compiles and runs the Rust in the README and the manual.
-#[cfg(doctest)]
-mod manual {
-    macro_rules! pages {
-        ($($(#[$only:meta])? $name:ident $path:literal)*) => {$(
-            $(#[$only])?
-            #[doc = include_str!($path)]
-            mod $name {}
-        )*};
-    }
-    pages! {
-        #[cfg(all(feature = "oauth2", feature = "file"))]
-        readme "../README.md"
-        adopting "../docs/adopting.md"
-        layer "../docs/layer.md"
-        recovery "../docs/recovery.md"
-        #[cfg(feature = "channel")]
-        channel "../docs/channel.md"
-        manager "../docs/manager.md"
-        streams "../docs/streams.md"
-        hand_over "../docs/hand-over.md"
-        tenants "../docs/tenants.md"
-        two_tokens "../docs/two-tokens.md"
-        #[cfg(feature = "reqwest-middleware")]
-        http "../docs/http.md"
-        testing "../docs/testing.md"
-        #[cfg(all(feature = "oauth2", feature = "cognito", feature = "file", feature = "command"))]
-        sources "../docs/sources.md"
-        #[cfg(all(feature = "oauth2-jwt", feature = "file"))]
-        oauth2 "../docs/oauth2.md"
-        #[cfg(feature = "cognito-srp")]
-        cognito "../docs/cognito.md"
-        #[cfg(all(feature = "command", feature = "file"))]
-        command "../docs/command.md"
-        #[cfg(feature = "file")]
-        stores "../docs/stores.md"
-        #[cfg(feature = "_database")]
-        issuer "../docs/issuer.md"
-        #[cfg(feature = "jwks")]
-        verifying "../docs/verifying.md"
-    }
-}
+#[cfg(doc)]
+pub mod manual;
 
 #[cfg(test)]
 fn seeded() -> proptest::test_runner::Config {

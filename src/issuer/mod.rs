@@ -24,11 +24,11 @@ mod error;
 #[cfg(feature = "issuer")]
 mod jwt;
 
-#[cfg(feature = "_database")]
+#[cfg(any(feature = "issuer-sqlite", feature = "issuer-postgres"))]
 mod database;
-#[cfg(feature = "_database")]
+#[cfg(any(feature = "issuer-sqlite", feature = "issuer-postgres"))]
 mod lifecycle;
-#[cfg(feature = "_database")]
+#[cfg(any(feature = "issuer-sqlite", feature = "issuer-postgres"))]
 mod serve;
 
 #[cfg(feature = "issuer")]
@@ -41,7 +41,7 @@ mod wire;
 
 #[cfg(feature = "jwks")]
 pub use self::jwt::JwksUrl;
-#[cfg(feature = "_database")]
+#[cfg(any(feature = "issuer-sqlite", feature = "issuer-postgres"))]
 pub use self::{
     database::{Database, RevocationReason, Session},
     lifecycle::{Credentials, IssuedTokens, Issuer, IssuerBuilder, Reuse, User, Users},

@@ -45,7 +45,7 @@ pub(crate) mod document;
 #[cfg(feature = "file")]
 mod file;
 pub(crate) mod function;
-#[cfg(feature = "_http")]
+#[cfg(any(feature = "oauth2", feature = "cognito", feature = "jwks"))]
 mod http;
 #[cfg(any(feature = "file", feature = "command"))]
 mod json_token;
@@ -53,7 +53,7 @@ mod json_token;
 mod oauth2;
 #[cfg(any(feature = "file", feature = "command"))]
 mod plain;
-#[cfg(feature = "_http")]
+#[cfg(any(feature = "oauth2", feature = "cognito", feature = "jwks"))]
 #[cfg_attr(not(any(feature = "oauth2", feature = "cognito")), allow(dead_code))]
 mod reply;
 pub(crate) mod request;
@@ -65,7 +65,7 @@ pub use self::cognito::{CodePrompt, CognitoSource, CognitoSourceBuilder};
 pub use self::command::CommandSource;
 #[cfg(feature = "file")]
 pub use self::file::FileSource;
-#[cfg(feature = "_http")]
+#[cfg(any(feature = "oauth2", feature = "cognito", feature = "jwks"))]
 pub use self::http::HttpClient;
 #[cfg(feature = "oauth2-jwt")]
 pub use self::oauth2::PrivateKey;

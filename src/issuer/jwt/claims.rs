@@ -77,7 +77,7 @@ impl<C> Claims<C> {
         Self { scope: Some(OneOrMany::One(scope.into())), ..self }
     }
 
-    #[cfg(feature = "_database")]
+    #[cfg(any(feature = "issuer-sqlite", feature = "issuer-postgres"))]
     pub(in crate::issuer) fn with_refresh_token_id(self, id: &str) -> Self {
         Self { rfid: Some(id.to_owned()), ..self }
     }

@@ -90,7 +90,7 @@ impl<C> VerifyLayer<C> {
     /// access token works until it expires.
     ///
     /// This needs tokens from this crate's issuer. An open stream is not checked again.
-    #[cfg(feature = "_database")]
+    #[cfg(any(feature = "issuer-sqlite", feature = "issuer-postgres"))]
     pub fn check_revocation(mut self, database: crate::issuer::Database) -> Self {
         self.rules.revocation = Some(Arc::new(move |id| {
             let database = database.clone();
