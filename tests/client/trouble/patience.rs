@@ -21,9 +21,9 @@ fn permission_denied_is_stale(layer: AuthLayer) -> AuthLayer {
 
 /// The status is the server's own, and no error of the provider or the channel.
 #[track_caller]
-fn assert_rejected(status: &Status) {
+fn assert_rejected(status: &Status, words: &str) {
     assert_eq!(status.code(), Code::Unauthenticated, "{status:?}");
-    assert!(status.message().contains("token rejected"), "{status:?}");
+    assert!(status.message().contains(words), "{status:?}");
 }
 
 #[tokio::test(start_paused = true)]
@@ -32,7 +32,7 @@ async fn a_call_keeps_trying_for_five_seconds_and_then_has_the_servers_status() 
         let f = Local::new().await;
         f.auth.set_reject_all(true);
         let (result, took) = timed(f.call(kind)).await;
-        assert_rejected(&result.unwrap_err());
+        assert_rejected(&result.unwrap_err(), "token rejected");
         assert!((ms(4000)..=ms(5100)).contains(&took), "{kind:?}: {took:?}");
     }
 }
@@ -78,7 +78,7 @@ async fn one_callers_short_deadline_takes_no_patience_from_the_others() {
     let mut request = Request::new(say("a"));
     request.set_timeout(ms(150));
     let (result, took) = timed(f.client().unary(request)).await;
-    assert_rejected(&result.unwrap_err());
+    assert_rejected(&result.unwrap_err(), "token unknown");
     assert!((ms(50)..=ms(150)).contains(&took), "{took:?}");
     f.call(Kind::Unary).await.unwrap();
 }
@@ -88,12 +88,12 @@ async fn once_patience_has_run_out_calls_fail_at_once_until_one_succeeds() {
     let f = Local::new().await;
     f.auth.set_reject_all(true);
     let (result, took) = timed(f.call(Kind::Unary)).await;
-    assert_rejected(&result.unwrap_err());
+    assert_rejected(&result.unwrap_err(), "token rejected");
     assert!(took >= ms(4000), "{took:?}");
     for _ in 0..20 {
         let before = f.attempts();
         let (result, took) = timed(f.call(Kind::Unary)).await;
-        assert_rejected(&result.unwrap_err());
+        assert_rejected(&result.unwrap_err(), "token rejected");
         assert_eq!(took, ms(0));
         assert!(f.attempts() - before <= 2, "{} attempts", f.attempts() - before);
         sleep(ms(500)).await;
