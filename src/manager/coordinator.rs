@@ -243,7 +243,9 @@ impl Coordinator {
         if self.caller().is_some() {
             return Err(TokenError::bare(TokenErrorKind::Reentrant));
         }
-        drop(self.jobs.wait(self.refresh_tasks.write()).await);
+        // In a job, because a caller that is not polled would keep its turn from every later one.
+        let none_left = self.refresh_tasks.clone().write_owned();
+        self.run_detached(none_left.map(|_| Ok(()))).await?;
         // The state's lock puts this write behind that of any change which is being made.
         let reservation = self.state.update(|_| self.saver.reserve());
         self.run_detached(async move { reservation.wait().await.flush_and_finish().await }).await

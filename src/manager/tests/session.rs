@@ -100,6 +100,17 @@ async fn shutdown_finishes_a_refresh_and_starts_no_other() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_shutdown_that_nobody_polls_holds_up_no_other() {
+    let (world, manager) = World::logged_in().await;
+    world.script().delay = secs(1);
+    manager.refresh();
+    let mut stalled = Box::pin(manager.shutdown());
+    assert!(futures_util::FutureExt::now_or_never(&mut stalled).is_none());
+    tokio::time::timeout(secs(60), manager.shutdown()).await.unwrap().unwrap();
+    assert_eq!(world.stored().await.unwrap(), "id-2 refresh-2");
+}
+
+#[tokio::test(start_paused = true)]
 async fn shutdown_abandons_a_prompt_and_reports_unsaved_tokens() {
     let world = World::new();
     world.script().interactive = true;
