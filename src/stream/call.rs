@@ -65,6 +65,8 @@ pub(crate) enum Event<M> {
 pub(crate) struct Call<M> {
     state: State<M>,
     connection: Connection,
+    /// Whether the reader has just found no message. To ask again at once would undo a yield.
+    was_pending: bool,
 }
 
 enum State<M> {
@@ -83,7 +85,7 @@ impl<M: 'static> Call<M> {
             Ok(()) => Box::pin(connection.scope().enter(|| setup.opener.open())),
             Err(error) => Box::pin(async { Err(error.into()) }),
         };
-        Self { state: State::Opening(opening), connection }
+        Self { state: State::Opening(opening), connection, was_pending: false }
     }
 
     pub(crate) fn connection(&self) -> &Connection {
@@ -103,11 +105,18 @@ impl<M: 'static> Call<M> {
         }
     }
 
+    pub(crate) fn note_pending(&mut self) {
+        self.was_pending = true;
+    }
+
     /// It must not be polled after its end.
     pub(crate) fn poll_event(&mut self, setup: &Setup<M>, cx: &mut Context<'_>) -> Poll<Event<M>> {
         let opened = match &mut self.state {
             State::Open(messages) => {
-                let polled = messages.as_mut().poll_next(cx);
+                let polled = match std::mem::take(&mut self.was_pending) {
+                    true => Poll::Pending,
+                    false => messages.as_mut().poll_next(cx),
+                };
                 return self.on_polled(polled, setup, cx);
             }
             State::Opening(opening) => opening.as_mut().poll(cx),

@@ -114,6 +114,13 @@ impl<M: 'static> Driver<M> {
         self.setup.opener.advance(message);
     }
 
+    /// Notes that the short way has found no message, for the [`poll_step`](Self::poll_step) that follows.
+    pub(super) fn note_pending(&mut self) {
+        if let Phase::Calling(call) = &mut self.phase {
+            call.note_pending();
+        }
+    }
+
     /// Does a hand-over's work while the reader is elsewhere. Returns when to do so again, if that is known.
     pub(super) fn tend(&mut self, cx: &mut Context<'_>) -> Option<Duration> {
         let (Phase::Calling(call), Some(hand_over)) = (&mut self.phase, &mut self.hand_over) else {

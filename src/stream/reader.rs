@@ -86,7 +86,7 @@ impl<M: 'static> Reader<M> {
     /// A message stays in the one place where its call wrote it, because moving it costs more than the rest.
     #[inline(always)]
     pub(super) fn poll_message(&mut self, cx: &mut Context<'_>) -> Polled<M> {
-        let mut locked = None;
+        let (mut locked, is_own) = (None, self.own.get_mut().is_some());
         let driver = match self.own.get_mut() {
             None if self.monitor.is_calm() && self.activity.may_skip() => {
                 &mut **locked.insert(self.shared.lock())
@@ -107,7 +107,13 @@ impl<M: 'static> Reader<M> {
                     }
                 }
             } else {
+                let was_pending = polled.is_pending();
                 put_back(&mut polled, messages);
+                // A shared call is polled again, because the keeper may take its waker over before the next
+                // lock. Its reader still yields, whenever a stride of `Activity` ends.
+                if was_pending && is_own {
+                    driver.note_pending();
+                }
                 drop(locked);
                 self.poll_message_slowly(&mut polled, cx);
             }

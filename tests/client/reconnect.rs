@@ -227,3 +227,26 @@ async fn a_handle_that_is_made_while_the_stream_waits_can_stop_it() {
         assert!(matches!(timeout(Duration::from_millis(1), all.next()).await, Ok(None)));
     }
 }
+
+#[tokio::test]
+async fn a_call_that_yields_between_its_messages_lets_other_tasks_run() {
+    let open = || async {
+        Ok(Response::new(stream::iter(0..).then(async |number: u32| {
+            tokio::task::yield_now().await;
+            Ok(number)
+        })))
+    };
+    let mut with_handle = ReconnectingStream::new(open);
+    let _handle = with_handle.handle();
+    let mut in_a_row = 0;
+    for _ in 0..5000 {
+        in_a_row = with_handle.next().now_or_never().map_or(0, |_| in_a_row + 1);
+        assert!(in_a_row < 300);
+    }
+
+    let mut numbers = ReconnectingStream::new(open);
+    for number in 0..5 {
+        assert!(numbers.next().now_or_never().is_none(), "no yield before {number}");
+        assert_eq!(numbers.next().await.unwrap().unwrap(), number);
+    }
+}
