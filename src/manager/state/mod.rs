@@ -72,7 +72,7 @@ pub(crate) struct State {
     withheld: Option<TokenRefreshContext>,
     succession: Succession,
     /// The refusal that ended the refresh token. The policy must agree to the login that follows.
-    refusal: Option<TokenError>,
+    refusal: Option<Box<TokenError>>,
     refresh: Option<RunningRefresh>,
     outage: Outage,
     prompts: Prompts,
@@ -122,7 +122,7 @@ impl State {
     }
 
     pub(crate) fn refusal(&self) -> Option<&TokenError> {
-        self.refusal.as_ref()
+        self.refusal.as_deref()
     }
 
     pub(crate) fn rotation(&self) -> &RotationWatch {
@@ -280,7 +280,7 @@ impl State {
     pub(crate) fn end_login(&mut self, why: TokenError) {
         self.succession.log_out(why.clone());
         self.install(None, None);
-        (self.refusal, self.challenges) = (Some(why), Challenges::default());
+        (self.refusal, self.challenges) = (Some(why.into()), Challenges::default());
     }
 
     /// Forgets tokens that are withheld already, and whose login has ended. Any stored token will now do.
@@ -292,7 +292,7 @@ impl State {
     /// Forgets the refresh token, which the source has refused.
     pub(crate) fn forget_refresh_token(&mut self, refusal: TokenError) {
         self.tokens = self.tokens.take().map(CachedTokens::without_refresh_token);
-        self.refusal = Some(refusal);
+        self.refusal = Some(refusal.into());
     }
 
     /// Makes `tokens`, whose id token is `token`, the ones that calls use.
