@@ -23,7 +23,11 @@ fn main() -> Result<(), Box<dyn Error>> {
 /// Writes the manual's pages and three sections of the README, for `src/manual.rs` and `src/lib.rs`.
 fn write_manual() -> Result<(), Box<dyn Error>> {
     println!("cargo::rerun-if-changed=docs\ncargo::rerun-if-changed=README.md");
-    let out = PathBuf::from(env::var("OUT_DIR")?);
+    let out = PathBuf::from(env::var("OUT_DIR")?).join("manual");
+    // An old file would hide that its page or section is gone.
+    if fs::exists(&out)? {
+        fs::remove_dir_all(&out)?;
+    }
     fs::create_dir_all(out.join("docs"))?;
     for entry in fs::read_dir("docs")? {
         let entry = entry?;

@@ -31,12 +31,12 @@
 //! [`stream`] that has delivered messages cannot be replayed, and reconnects instead.
 //!
 //! # Common tasks
-#![cfg_attr(doc, doc = include_str!(concat!(env!("OUT_DIR"), "/Common tasks.md")))]
+#![cfg_attr(doc, doc = include_str!(concat!(env!("OUT_DIR"), "/manual/Common tasks.md")))]
 //!
 //! The [manual] has the other tasks, the guarantees and the limits.
 //!
 //! # Features
-#![cfg_attr(doc, doc = include_str!(concat!(env!("OUT_DIR"), "/Features.md")))]
+#![cfg_attr(doc, doc = include_str!(concat!(env!("OUT_DIR"), "/manual/Features.md")))]
 #![cfg_attr(docsrs, feature(doc_cfg))]
 #![forbid(unsafe_code)]
 

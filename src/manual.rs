@@ -1,13 +1,13 @@
 //! How to do a task, what you can rely on, and the limits. This module has no code.
 //!
-#![doc = include_str!(concat!(env!("OUT_DIR"), "/Manual.md"))]
+#![doc = include_str!(concat!(env!("OUT_DIR"), "/manual/Manual.md"))]
 
 /// Each page of `docs/`, as `build.rs` has prepared it. Its Rust is tested if the condition holds.
 macro_rules! pages {
     ($($name:ident $(if $tested:meta)?;)*) => {$(
         #[cfg_attr(
             any(not(doctest), all($($tested)?)),
-            doc = include_str!(concat!(env!("OUT_DIR"), "/docs/", stringify!($name), ".md"))
+            doc = include_str!(concat!(env!("OUT_DIR"), "/manual/docs/", stringify!($name), ".md"))
         )]
         pub mod $name {}
     )*};
