@@ -12,6 +12,7 @@ use http::header::AUTHORIZATION;
 use http::{HeaderMap, StatusCode};
 use reqwest_middleware::ClientBuilder;
 use tonic_reauth::AuthMiddleware;
+use tower::layer::util::Identity;
 
 use crate::common::authority::Authority;
 use crate::common::contenders::{Contender, manager};
@@ -42,7 +43,8 @@ macro_rules! contender {
 }
 
 /// `fixed-again` shows the noise, and `no-middleware` the cost of `reqwest-middleware` itself.
-async fn field() -> [(&'static str, Contender); 4] {
+/// `connector-layer` adds a layer that does nothing, in the place where our client has one.
+async fn field() -> [(&'static str, Contender); 5] {
     let tokens = manager(&Authority::lasting()).await;
     let header = tokens.to_headers().await.unwrap();
     let valid = header[AUTHORIZATION].clone();
@@ -56,11 +58,13 @@ async fn field() -> [(&'static str, Contender); 4] {
 
     let (url, client) = (format!("{origin}/v1/orders/7"), || reqwest::Client::builder().no_proxy());
     let fixed = || client().default_headers(header.clone()).build().unwrap();
+    let layered = client().default_headers(header.clone()).connector_layer(Identity::new());
     let (own, auth) = AuthMiddleware::builder(tokens).origin(&origin).build(client()).unwrap();
     [
         ("fixed", contender!(fixed(), url)),
         ("fixed-again", contender!(fixed(), url)),
         ("no-middleware", contender!(ClientBuilder::new(fixed()).build(), url)),
+        ("connector-layer", contender!(ClientBuilder::new(layered.build().unwrap()).build(), url)),
         ("tonic-reauth", contender!(ClientBuilder::new(own).with(auth).build(), url)),
     ]
 }
@@ -74,10 +78,10 @@ async fn main() {
         return assert_eq!(run(requests.parse().expect("a number of requests")).await, 0);
     }
     let (mut random, mut order, mut rounds) =
-        (fastrand::Rng::with_seed(1), [0, 1, 2, 3], Vec::new());
+        (fastrand::Rng::with_seed(1), [0, 1, 2, 3, 4], Vec::new());
     for _ in 0..ROUNDS {
         random.shuffle(&mut order);
-        let mut rates = [0.0; 4];
+        let mut rates = [0.0; 5];
         for index in order {
             let (start, run) = (Instant::now(), &field[index].1);
             let failed = join_all((0..CALLERS).map(|_| tokio::spawn(run(REQUESTS)))).await;
