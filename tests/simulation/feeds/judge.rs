@@ -81,13 +81,13 @@ fn judge_stream(plan: &Plan, seen: &Seen, prompt: u64) -> Result<&'static str, B
         none("feeds: an expiry costs no gap", seen.gaps.first().filter(|_| !lazy))?;
     }
     Ok(match (unreported.is_empty(), seen.gaps.is_empty()) {
-        (false, _) => "feeds: lost a message that the server sent later than the manual allows",
+        (false, _) => "feeds: lost a message that the server sent later than a hand-over waits",
         (true, false) => "feeds: lost nothing, except in a reported gap",
         (true, true) => "feeds: lost nothing",
     })
 }
 
-/// Whether the message that was published `at` that time would have come within the wait that the manual
+/// Whether the message that was published `at` that time would have come within the wait that `hand_over`
 /// promises: 5 seconds, or half of what the old token had left, shared between the rounds of hand-overs.
 fn was_in_time(plan: &Plan, seen: &Seen, at: u64) -> bool {
     // Each call that opened before the message was due may be the one that the stream switched to.
