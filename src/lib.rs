@@ -1,5 +1,5 @@
-//! Keeps a [tonic] gRPC client authenticated: a token that expires or is revoked does not cost the
-//! caller a call, a stream or a login.
+//! Keeps a [tonic](https://docs.rs/tonic) gRPC client authenticated: a token that expires or is
+//! revoked does not cost the caller a call, a stream or a login.
 //!
 //! [`AuthLayer`] wraps a channel. It puts the token on each call, and when the server rejects it,
 //! gets a new one and sends the call again. By default a call keeps trying for up to 5 seconds, its
@@ -8,12 +8,12 @@
 //! ```
 //! use std::time::Duration;
 //! use tonic::transport::Endpoint;
-//! use tonic_reauth::{AuthLayer, CachedTokens, SourceError, TokenManager, TokenRequest, source_fn};
+//! use tonic_reauth::{AuthLayer, CachedTokens, SourceError, TokenManager, source_fn};
 //!
 //! # struct Reply { id_token: String, refresh_token: String, expires_in: Duration }
 //! # async fn ask(_: Option<&str>) -> std::io::Result<Reply> { Err(std::io::ErrorKind::Other.into()) }
 //! # #[tokio::main] async fn main() -> Result<(), tonic_reauth::BoxError> {
-//! let source = source_fn(|request: TokenRequest| async move {
+//! let source = source_fn(|request| async move {
 //!     // With no refresh token, log in.
 //!     let reply = ask(request.refresh_token()).await.map_err(SourceError::transient)?;
 //!     Ok(CachedTokens::new(reply.id_token)
@@ -21,7 +21,8 @@
 //!         .with_lifetime(reply.expires_in))
 //! });
 //! let tokens = TokenManager::builder(source).build();
-//! let channel = AuthLayer::new(tokens).connect_lazy(Endpoint::new("http://localhost:50051")?)?;
+//! let endpoint = Endpoint::new("http://localhost:50051")?;
+//! let channel = AuthLayer::new(tokens).connect_lazy(endpoint)?;
 //! // let client = GreeterClient::new(channel);
 //! # Ok(()) }
 //! ```
