@@ -122,6 +122,12 @@ fn logins_for_claims_do_not_outrun_a_late_server() {
     assert_eq!(try_seed(45_290).breaches, []);
 }
 
+/// A login for claims is revoked before it has served a call, and the next one needs claims too.
+#[test]
+fn a_revoked_login_puts_no_prompt_for_claims_off() {
+    assert_eq!(try_seed(60_252).breaches, []);
+}
+
 #[test]
 fn a_seed_always_has_the_same_history() {
     for seed in 0..20 {

@@ -73,6 +73,12 @@ impl Challenges {
         self.last_prompt = Some(Box::new(Prompt { in_a_row, ended, token, was_challenged: false }));
     }
 
+    /// The provider has ended the login. That explains the challenges to its tokens, so the last prompt was not
+    /// in vain.
+    pub(crate) fn note_login_ended(&mut self) {
+        self.last_prompt.take_if(|last| last.token.is_some());
+    }
+
     pub(crate) fn may_prompt(&self, now: Instant) -> bool {
         self.vain_prompt().is_none_or(|last| last.ended + PAUSES.delay(last.in_a_row) <= now)
     }

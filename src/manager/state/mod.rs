@@ -293,6 +293,7 @@ impl State {
     pub(crate) fn forget_refresh_token(&mut self, refusal: TokenError) {
         self.tokens = self.tokens.take().map(CachedTokens::without_refresh_token);
         self.refusal = Some(refusal.into());
+        self.challenges.note_login_ended();
     }
 
     /// Makes `tokens`, whose id token is `token`, the ones that calls use.
