@@ -14,7 +14,7 @@ use tonic_reauth::AuthService;
 use tonic_reauth::stream::StreamHandle;
 use tonic_reauth::testing::proto::Event;
 
-use crate::common::feed::{event_id, live_notifier, live_watch};
+use crate::common::feed::{live_notifier, live_watch};
 use crate::common::{hasty, notifier, watch};
 use crate::judge::Hole;
 use crate::world::World;
@@ -47,6 +47,12 @@ struct Delivered {
     gaps: u64,
 }
 
+/// An id with no heap of its own. A stream keeps more ids for a while after a hand-over, and a phase that
+/// ended in that time would otherwise seem to have leaked.
+fn sequence(event: &Event) -> Option<u64> {
+    Some(event.sequence)
+}
+
 impl Follower {
     pub(crate) fn new(
         world: &World,
@@ -59,16 +65,16 @@ impl Follower {
         let (handle, events) = if subscribes {
             let events = match feed {
                 Feed::Resumed => notifier(channel),
-                Feed::ResumedWithHandOver => notifier(channel).hand_over(event_id),
-                Feed::LiveWithHandOver => live_notifier(channel).hand_over(event_id),
+                Feed::ResumedWithHandOver => notifier(channel).hand_over(sequence),
+                Feed::LiveWithHandOver => live_notifier(channel).hand_over(sequence),
             };
             events.subscriptions().subscribe(topic.to_owned());
             (events.handle(), events.policy(hasty()).boxed())
         } else {
             let events = match feed {
                 Feed::Resumed => watch(channel, topic),
-                Feed::ResumedWithHandOver => watch(channel, topic).hand_over(event_id),
-                Feed::LiveWithHandOver => live_watch(channel, topic).hand_over(event_id),
+                Feed::ResumedWithHandOver => watch(channel, topic).hand_over(sequence),
+                Feed::LiveWithHandOver => live_watch(channel, topic).hand_over(sequence),
             };
             (events.handle(), events.policy(hasty()).boxed())
         };
