@@ -79,19 +79,20 @@ async fn gap(server: &MockServer) {
     let mut events = ReconnectingStream::resuming(0, open, |after, event| *after = event.sequence);
 
     let (mut gaps, mut trips) = (Vec::new(), Vec::new());
-    for _ in 0..60 {
+    for _ in 0..30 {
         let start = Instant::now();
         server.auth().expire_tokens();
         server.notifier().publish("t", 1);
         events.next().await.unwrap().unwrap();
         gaps.push((start.elapsed() - times.recv().await.unwrap()).as_secs_f64() * 1e6);
 
-        // Both are measured on cores that have been idle, and cuts stay apart, as real ones do.
-        tokio::time::sleep(Duration::from_millis(140)).await;
+        // Both are measured on cores that have been idle, and cuts stay apart, as real ones do. A token that
+        // is rejected in its first second or so is tried once more, in case a server is late to learn of it.
+        tokio::time::sleep(Duration::from_millis(700)).await;
         let start = Instant::now();
         echo.unary(EchoRequest::default()).await.unwrap();
         trips.push(start.elapsed().as_secs_f64() * 1e6);
-        tokio::time::sleep(Duration::from_millis(140)).await;
+        tokio::time::sleep(Duration::from_millis(700)).await;
     }
     server.auth().set_source_delay(Duration::ZERO);
     let (gap, trip) = (median(gaps), median(trips));
