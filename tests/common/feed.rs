@@ -75,6 +75,10 @@ struct Tally {
     lost: u64,
     repeated: u64,
     reordered: u64,
+    /// Late events of a swapped topic. The server can put a swap into effect on the second call before the
+    /// first, and what only that call has brought comes at the switch. Within a subscription, a late event
+    /// would count as lost.
+    at_an_edge: u64,
     swaps: u64,
     hand_overs: u64,
     gaps: u64,
@@ -155,7 +159,8 @@ async fn read(reader: Reader, channel: AuthService<Channel>, progress: Arc<Progr
         if !places.insert(place) {
             tally.repeated += 1;
         } else if places.last() != Some(&place) {
-            tally.reordered += 1;
+            let is_swapped = swapper.as_ref().is_some_and(|own| own.pair.contains(&&*event.topic));
+            *if is_swapped { &mut tally.at_an_edge } else { &mut tally.reordered } += 1;
         }
         let last = newest.entry(event.topic.clone()).or_insert(event.sequence);
         let (first, skipped) = (*last == event.sequence, event.sequence.saturating_sub(*last + 1));
